@@ -12,9 +12,10 @@ from vecq_hw.errors import VecQError
 
 if TYPE_CHECKING:
     from vecq_hw.compiler import compile_qonnx
+    from vecq_hw.conversion import quantize
     from vecq_hw.engines import generate, simulate
     from vecq_hw.export import export_qonnx
-    from vecq_hw.quant import calibrate, quantize
+    from vecq_hw.quant import calibrate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,7 +33,7 @@ _HOMES = {
     "compile_qonnx": "compiler",
     "export_qonnx": "export",
     "generate": "engines",
-    "quantize": "quant",
+    "quantize": "conversion",
     "simulate": "engines",
 }
 

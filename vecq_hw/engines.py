@@ -14,7 +14,7 @@ from vecq_hw._files import StrPath, write_files
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.sim import edges, fast
-from vecq_hw.sim.samples import Samples
+from vecq_hw.sim.inputs import ModelInputs
 
 if TYPE_CHECKING:
     from vecq_hw.backends.common import Files
@@ -43,7 +43,9 @@ def runner(graph: ir.Graph, engine: str, plan: Plan | None = None) -> Runner:
         copy = ir.Graph(
             graph.inputs, graph.nodes, graph.outputs, graph.input_edges, graph.output_edges
         )
-        built[engine] = fast.Program(copy) if engine == "numpy" else _backend(engine).load(copy)
+        built[engine] = (
+            fast.FastSimulator(copy) if engine == "numpy" else _backend(engine).load(copy)
+        )
     return built[engine]
 
 
@@ -61,7 +63,7 @@ def simulate(
     dictionary by name. `progress` is called with the number of samples just done.
     """
     run = runner(graph, engine, plan)
-    samples = Samples(graph, x)
+    samples = ModelInputs(graph, x)
     # An engine may do the float edges itself. It gives None for input that needs our checks.
     shortcut = getattr(run, "from_floats", lambda _: None)
     results: list[Array] = []
@@ -106,7 +108,7 @@ def render(graph: ir.Graph, target: str, name: str, plan: Plan | None, x: Any) -
     _require_graph(graph)
     options: dict[str, Any] = {} if plan is None else {"plan": plan}
     if x is not None:
-        samples = Samples(graph, x)
+        samples = ModelInputs(graph, x)
         if not samples.count:
             raise VecQError("The input has no samples, so the test bench would check nothing.")
         options["vectors"] = samples.codes(slice(0, _BENCH_SAMPLES))

@@ -33,7 +33,7 @@ def test_convolution_rescale_and_pool(tile, groups, bits, top, **window):
     y = builder.add("rescale", rescale(random, y, shift=40), y)
     graph = builder.finish(builder.add("pool", ir.Pool("max", ir.Window(tile, tile)), y))
     codes = input_codes(graph)
-    np.testing.assert_array_equal(fast.Program(graph)(codes)[0], plain.run(graph, codes)[0])
+    np.testing.assert_array_equal(fast.FastSimulator(graph)(codes)[0], plain.run(graph, codes)[0])
 
 
 @pytest.mark.parametrize("edge", [24, 53])
@@ -42,7 +42,7 @@ def test_sums_just_past_what_a_float_holds(edge):
     x = builder.input((1, 1, 3), 0, 1 << edge - 1)
     graph = builder.finish(builder.add("sum", ir.Conv(ir.Weights(np.ones((1, 1, 1, 3), int))), x))
     codes = np.array([x.hi, x.hi, 1]).reshape(1, 1, 1, 3)
-    assert fast.Program(graph)([codes])[0].item() == (1 << edge) + 1
+    assert fast.FastSimulator(graph)([codes])[0].item() == (1 << edge) + 1
 
 
 def test_blocks_and_threads_keep_the_order(monkeypatch):
@@ -50,7 +50,7 @@ def test_blocks_and_threads_keep_the_order(monkeypatch):
     monkeypatch.setattr(fast, "_BATCH", 1 << 16)
     graph = CASES["cnn"]()
     codes = input_codes(graph, 16001)
-    np.testing.assert_array_equal(fast.Program(graph)(codes)[0], plain.run(graph, codes)[0])
+    np.testing.assert_array_equal(fast.FastSimulator(graph)(codes)[0], plain.run(graph, codes)[0])
 
 
 def test_memory_does_not_grow_with_the_samples():

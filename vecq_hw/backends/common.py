@@ -69,7 +69,7 @@ def bench_codes(
             raise VecQError(
                 f"The bench takes codes from {x.lo} to {x.hi}, of shape (samples, *{x.shape})."
             )
-    return vectors, fast.Program(graph)(vectors)
+    return vectors, fast.FastSimulator(graph)(vectors)
 
 
 def find_tool(variable: str, names: Sequence[str], fix: str) -> list[str]:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from vecq_hw.ir import Array, Graph
 
 
-class Engine(StrEnum):
+class EngineName(StrEnum):
     numpy = "numpy"
     c = "c"
     hls = "hls"
@@ -35,7 +35,7 @@ Model = Annotated[Path, typer.Argument(metavar="MODEL.onnx", help="A QONNX file.
 Inputs = Annotated[list[str], _INPUT]
 OptionalInputs = Annotated[list[str] | None, _INPUT]
 Labels = Annotated[Path | None, typer.Option(help="Class numbers, or a folder of class folders.")]
-EngineOption = Annotated[Engine, typer.Option(help="What runs the integer graph.")]
+EngineOption = Annotated[EngineName, typer.Option(help="What runs the integer graph.")]
 InputFormat = Annotated[
     list[str] | None,
     typer.Option(

@@ -18,7 +18,7 @@ def report(
     out: Annotated[Path, typer.Option(help="The HTML file.")],
     inputs: options.OptionalInputs = None,
     labels: options.Labels = None,
-    engine: options.EngineOption = options.Engine.numpy,
+    engine: options.EngineOption = options.EngineName.numpy,
     input_format: options.InputFormat = None,
     raw_pixels: options.RawPixels = False,
     limit: options.Limit = None,
@@ -30,7 +30,7 @@ def report(
     """Write one HTML page: the verdict (with --input), the layers and the hardware plan."""
     from vecq_hw.report import write_report
 
-    if not inputs and (labels or engine != options.Engine.numpy):
+    if not inputs and (labels or engine != options.EngineName.numpy):
         raise VecQError("--labels and --engine need samples. Give --input as well.")
     check_writable(out)
     graph = options.load_graph(model, input_format)
@@ -38,7 +38,7 @@ def report(
     result = None
     if inputs:
         x = options.load_inputs(graph, inputs, raw_pixels, limit)
-        folded = plan if engine in (options.Engine.hls, options.Engine.verilog) else None
+        folded = plan if engine in (options.EngineName.hls, options.EngineName.verilog) else None
         result = verified(graph, x, options.load_labels(labels, limit), engine.value, folded)
     write_report(out, graph, verification=result, plan=plan)
     console.out.print(f"Wrote {out}")

@@ -19,7 +19,7 @@ def simulate(
     model: options.Model,
     inputs: options.Inputs,
     output: Annotated[Path, typer.Option(help="An .npy file, or an .npz for several outputs.")],
-    engine: options.EngineOption = options.Engine.numpy,
+    engine: options.EngineOption = options.EngineName.numpy,
     dump: Annotated[
         Path | None, typer.Option(help="An .npz file for the codes of every quantizer.")
     ] = None,

@@ -97,8 +97,13 @@ def train(
     from vecq_hw.data import read_dataset, read_text_dataset
     from vecq_hw.training.processes import process_group
     from vecq_hw.training.recipe import Recipe
-    from vecq_hw.training.run import Run
-    from vecq_hw.training.settings import FLOAT, IMAGE_ARCHITECTURES, TEXT_ARCHITECTURES, Settings
+    from vecq_hw.training.run import TrainingRun
+    from vecq_hw.training.settings import (
+        FLOAT,
+        IMAGE_ARCHITECTURES,
+        TEXT_ARCHITECTURES,
+        RunSettings,
+    )
 
     if text and ":" not in architecture and architecture not in TEXT_ARCHITECTURES:
         raise VecQError(f"{architecture} takes no text. Choose conv-lstm, plain-lstm or your own.")
@@ -116,7 +121,7 @@ def train(
     if act_bits is None:
         act_bits = FLOAT if weight_bits == FLOAT else 8
     step = _number_or_word(lambda_)
-    settings = Settings(architecture, weight_bits, act_bits, per_channel, step, mixed, recipe)
+    settings = RunSettings(architecture, weight_bits, act_bits, per_channel, step, mixed, recipe)
     if mixed and not (init or resume):
         raise VecQError("--mixed measures a trained model. Give its weights with --init.")
     training.check_folder(out, settings, text=text, resume=resume)
@@ -129,7 +134,9 @@ def train(
     with process_group(device) as place:
         size = None if words is None else len(words)
         checkpoint = out / training.CHECKPOINT
-        run = Run(settings, dataset, checkpoint, place, vocabulary=size, init=init, resume=resume)
+        run = TrainingRun(
+            settings, dataset, checkpoint, place, vocabulary=size, init=init, resume=resume
+        )
         losses = training.show_training(run, dataset)
     if losses is not None:
         training.finish(run, dataset, words, losses, verify_samples, as_json=json)

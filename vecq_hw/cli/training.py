@@ -23,8 +23,8 @@ from vecq_hw.report.terminal import verification_table
 from vecq_hw.training import accuracy, predict
 from vecq_hw.training.checkpoint import read_checkpoint
 from vecq_hw.training.processes import rank_and_count
-from vecq_hw.training.run import Epoch, Run
-from vecq_hw.training.settings import FLOAT, Settings
+from vecq_hw.training.run import Epoch, TrainingRun
+from vecq_hw.training.settings import FLOAT, RunSettings
 from vecq_hw.verify import verify
 
 CHECKPOINT = "checkpoint.safetensors"
@@ -32,7 +32,7 @@ _INTERRUPTED = 130
 _SAVED_INPUT_BYTES = 64 << 20
 
 
-def check_folder(out: Path, settings: Settings, *, text: bool, resume: bool) -> None:
+def check_folder(out: Path, settings: RunSettings, *, text: bool, resume: bool) -> None:
     """Refuse now what would lose an unfinished run, mix two runs, or fail after training."""
     written = {
         CHECKPOINT: True,
@@ -63,7 +63,7 @@ def check_folder(out: Path, settings: Settings, *, text: bool, resume: bool) -> 
             )
 
 
-def show_training(run: Run, data: Dataset) -> list[float] | None:
+def show_training(run: TrainingRun, data: Dataset) -> list[float] | None:
     """Train, and give the epochs' losses in the one process that goes on to export."""
     (rank, ranks), trainer, epochs = rank_and_count(), run.trainer, run.settings.recipe.epochs
     losses: list[float] = []
@@ -98,7 +98,7 @@ def show_training(run: Run, data: Dataset) -> list[float] | None:
 
 
 def finish(
-    run: Run,
+    run: TrainingRun,
     data: Dataset,
     words: Vocabulary | None,
     losses: list[float],

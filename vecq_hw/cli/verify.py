@@ -19,7 +19,7 @@ def verify(
     model: options.Model,
     inputs: options.Inputs,
     labels: options.Labels = None,
-    engine: options.EngineOption = options.Engine.numpy,
+    engine: options.EngineOption = options.EngineName.numpy,
     input_format: options.InputFormat = None,
     raw_pixels: options.RawPixels = False,
     limit: options.Limit = None,

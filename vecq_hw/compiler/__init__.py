@@ -15,12 +15,12 @@ import onnx
 
 from vecq_hw import ir
 from vecq_hw._files import StrPath
-from vecq_hw.compiler import inputs, loader, normalize
-from vecq_hw.compiler.context import Context, InputLayoutError
-from vecq_hw.compiler.lowering import at_node, lower_graph
-from vecq_hw.compiler.outputs import lower_output
+from vecq_hw.compiler.lowering import at_node, inputs, lower_graph
+from vecq_hw.compiler.lowering.outputs import lower_output
+from vecq_hw.compiler.reading import loader, normalize
 from vecq_hw.compiler.simplify import fold_padding, keep_last_step
-from vecq_hw.compiler.values import Constant, UnquantizedInputError, Value
+from vecq_hw.compiler.tensors.context import Context, InputLayoutError
+from vecq_hw.compiler.tensors.values import Constant, UnquantizedInputError, Value
 from vecq_hw.errors import UnsupportedError, VecQError
 from vecq_hw.ir.graph import live_nodes
 from vecq_hw.ir.source import Source
@@ -54,7 +54,7 @@ def compile_qonnx(
 
 def _formats(
     infos: list[onnx.ValueInfoProto], given: str | Mapping[str, str] | None
-) -> dict[str, inputs.Format]:
+) -> dict[str, inputs.InputFormat]:
     names = [info.name for info in infos]
     texts = {
         x.name: str(t)
@@ -64,7 +64,7 @@ def _formats(
     texts |= dict.fromkeys(names, given) if isinstance(given, str) else dict(given or {})
     if unknown := texts.keys() - names:
         raise VecQError(f"The model has no input {unknown.pop()!r}. Its inputs are {names}.")
-    return {name: inputs.Format.parse(text) for name, text in texts.items()}
+    return {name: inputs.InputFormat.parse(text) for name, text in texts.items()}
 
 
 def _metadata(model: onnx.ModelProto) -> Mapping[str, Any]:
@@ -80,7 +80,9 @@ def _metadata(model: onnx.ModelProto) -> Mapping[str, Any]:
     return {}
 
 
-def _lower(model: onnx.ModelProto, file_name: str, formats: dict[str, inputs.Format]) -> ir.Graph:
+def _lower(
+    model: onnx.ModelProto, file_name: str, formats: dict[str, inputs.InputFormat]
+) -> ir.Graph:
     """Lower the model, starting again whenever its first nodes show an input in a new light."""
     infos = normalize.model_inputs(model.graph)
     layouts = {info.name: 0 for info in infos}  # try channels first, then last, then settle

@@ -14,7 +14,7 @@ from torch.nn import functional
 from vecq_hw.errors import VecQError
 from vecq_hw.nn.layers import VecQLinear
 from vecq_hw.nn.lstm_export import ScanPlaceholder
-from vecq_hw.nn.lstm_formats import CellFormats, Format, GridRounding
+from vecq_hw.nn.lstm_formats import CellFormats, FixedPoint, GridRounding
 from vecq_hw.quant.method import widened
 
 State = tuple[Tensor, Tensor]
@@ -78,7 +78,7 @@ class _Direction(nn.Module):
         return h, c, torch.stack(steps[order], self.axis)
 
 
-def _on_grid(state: Tensor, grid: Format) -> Tensor:
+def _on_grid(state: Tensor, grid: FixedPoint) -> Tensor:
     """A given first state, rounded in operators that an export can fold into a constant."""
     codes = (widened(state) / grid.scale).clamp(grid.low, grid.high)
     return (codes + (codes.round() - codes).detach()) * grid.scale

@@ -15,7 +15,7 @@ import torch
 from onnx import helper, numpy_helper
 from torch import Tensor, nn
 
-from vecq_hw.nn.lstm_formats import CellFormats, Format
+from vecq_hw.nn.lstm_formats import CellFormats, FixedPoint
 from vecq_hw.quant._brevitas import QONNXManager
 
 _DOMAIN = "vecq_hw.lstm"
@@ -83,7 +83,7 @@ class _Body:
         self.nodes.append(helper.make_node("Split", [x, sizes], names, f"{x}.Split", axis=1))
         return names
 
-    def quantize(self, x: str, grid: Format | None) -> str:
+    def quantize(self, x: str, grid: FixedPoint | None) -> str:
         if grid is None:
             return x
         scale, low, high = map(self.constant, grid)

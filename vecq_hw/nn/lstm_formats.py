@@ -13,7 +13,7 @@ from vecq_hw.errors import VecQError
 STATE_BITS = range(4, 13)
 
 
-class Format(NamedTuple):
+class FixedPoint(NamedTuple):
     """The values `code * scale`, for the codes from `low` to `high`."""
 
     scale: float
@@ -21,7 +21,7 @@ class Format(NamedTuple):
     high: int
 
     @classmethod
-    def signed(cls, bits: int, limit: int) -> Format:
+    def signed(cls, bits: int, limit: int) -> FixedPoint:
         """`bits` bits that span -limit to just below limit."""
         half = 1 << (bits - 1)
         return cls(limit / half, -half, half - 1)
@@ -35,12 +35,12 @@ class CellFormats(NamedTuple):
     """Both terms of every sum in the cell have one scale, so no addition needs a multiplier."""
 
     #: Each of the two matrix products that add up to a gate's input.
-    product: Format
+    product: FixedPoint
     #: A sigmoid. Its denominator is odd, so a gated value never falls on a rounding tie.
-    gate: Format
+    gate: FixedPoint
     #: A tanh, and the hidden state.
-    hidden: Format
-    cell: Format
+    hidden: FixedPoint
+    cell: FixedPoint
 
     @classmethod
     def of(cls, bits: int) -> CellFormats:
@@ -51,16 +51,16 @@ class CellFormats(NamedTuple):
             )
         top = (1 << bits) - 1
         return cls(
-            product=Format.signed(bits + 3, 16),
-            gate=Format(1 / top, 0, top),
-            hidden=Format.signed(bits, 1),
-            cell=Format.signed(bits + 4, 16),
+            product=FixedPoint.signed(bits + 3, 16),
+            gate=FixedPoint(1 / top, 0, top),
+            hidden=FixedPoint.signed(bits, 1),
+            cell=FixedPoint.signed(bits + 4, 16),
         )
 
 
 class _Round(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, grid: Format) -> Tensor:
+    def forward(ctx: Any, x: Tensor, grid: FixedPoint) -> Tensor:
         return (x / grid.scale).round_().clamp_(grid.low, grid.high).mul_(grid.scale)
 
     @staticmethod
@@ -74,7 +74,7 @@ class GridRounding(nn.Module):
     `saturates` is for values that can leave the grid's range. No gradient passes where they do.
     """
 
-    def __init__(self, grid: Format, saturates: bool) -> None:
+    def __init__(self, grid: FixedPoint, saturates: bool) -> None:
         super().__init__()
         self.grid, self.saturates = grid, saturates
 

@@ -1,9 +1,9 @@
-"""VecQ: the method, its Brevitas quantizer, and the conversion of float models."""
+"""VecQ: the method, and its Brevitas quantizers for weights and activations."""
 
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from vecq_hw.quant.calibration import calibrate
 from vecq_hw.quant.inventory import quantized_layers, set_weight_bits
@@ -12,9 +12,6 @@ from vecq_hw.quant.norms import freeze_norms
 from vecq_hw.quant.template import template_lambda
 from vecq_hw.quant.weights import VecQWeight
 
-if TYPE_CHECKING:
-    from vecq_hw.quant.conversion import quantize
-
 __all__ = [
     "VecQWeight",
     "calibrate",
@@ -22,7 +19,6 @@ __all__ = [
     "freeze_norms",
     "modulus_loss",
     "orientation_loss",
-    "quantize",
     "quantized_layers",
     "set_weight_bits",
     "steer",
@@ -33,7 +29,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Conversion builds on vecq_hw.nn, which builds on the quantizers above.
+    # Version 0.1 offered vecq_hw.quantize here too.
     if name == "quantize":
-        return importlib.import_module("vecq_hw.quant.conversion").quantize
+        return importlib.import_module("vecq_hw").quantize
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -37,7 +37,7 @@ class _Step:
     output: ir.Tensor
 
 
-class Program:
+class FastSimulator:
     """Maps input codes to output codes, spreading large batches over the processor's cores."""
 
     def __init__(self, graph: ir.Graph) -> None:
@@ -114,7 +114,7 @@ def _kernel(node: ir.Node) -> Kernel:
         case ir.Reshape() | ir.Shuffle() | ir.Pool(kind="max"):
             return functools.partial(plain.evaluate, node)
         case ir.Scan():
-            body = Program(op.body)
+            body = FastSimulator(op.body)
             return lambda x: plain.scan(op, x, body.run).reshape(-1, *shape)
     return lambda *inputs: plain.evaluate(node, *(x.astype(np.int64, copy=False) for x in inputs))
 

@@ -11,7 +11,7 @@ from vecq_hw import ir
 from vecq_hw.ir import Array
 from vecq_hw.ir.source import Probe
 from vecq_hw.sim import fast, plain
-from vecq_hw.sim.samples import Samples
+from vecq_hw.sim.inputs import ModelInputs
 
 
 def layer_codes(graph: ir.Graph, x: Any) -> dict[str, Array]:
@@ -20,7 +20,7 @@ def layer_codes(graph: ir.Graph, x: Any) -> dict[str, Array]:
     A key is the quantizer's place and name, such as "03 relu1". Bipolar codes are 0 and 1.
     """
     probes = graph.source.probes if graph.source else ()
-    samples, tracer = Samples(graph, x), Tracer(graph, probes)
+    samples, tracer = ModelInputs(graph, x), CodeRecorder(graph, probes)
     chunks = [tracer(samples.codes(chunk)) for chunk in samples.chunks(tracer.size)]
     return {
         f"{i:02} {p.node}": p.without_batch_axis(np.concatenate([c[p.output] for c in chunks]))
@@ -28,7 +28,7 @@ def layer_codes(graph: ir.Graph, x: Any) -> dict[str, Array]:
     }
 
 
-class Tracer:
+class CodeRecorder:
     """Runs a graph, and keeps the codes of every quantizer, shaped as the ONNX model has them."""
 
     def __init__(self, graph: ir.Graph, probes: Sequence[Probe]) -> None:
@@ -39,7 +39,7 @@ class Tracer:
         self._kept = list(
             dict.fromkeys([*graph.inputs, *outer, *(n.inputs[0] for n in self._scans)])
         )
-        self._program = fast.Program(graph.up_to(*self._kept))
+        self._program = fast.FastSimulator(graph.up_to(*self._kept))
         longest = max((node.inputs[0].pixels for node in self._scans), default=0)
         #: How many codes one sample has.
         self.size = sum(p.index.size * (longest if p.looped else 1) for p in probes)
@@ -59,7 +59,7 @@ class Tracer:
         assert isinstance(node.op, ir.Scan)
         body = node.op.body
         wanted = [t for t in (*body.inputs, *(n.output for n in body.nodes)) if t in self._inner]
-        program = fast.Program(body.up_to(*wanted, *body.outputs))
+        program = fast.FastSimulator(body.up_to(*wanted, *body.outputs))
         history = []
 
         def step(values: list[Array]) -> list[Array]:

@@ -18,7 +18,7 @@ from vecq_hw.errors import VecQError
 from vecq_hw.quant import quantized_layers, set_weight_bits
 from vecq_hw.training.loop import Trainer
 from vecq_hw.training.recipe import Recipe
-from vecq_hw.training.settings import ARCHITECTURES, Settings, Task, converted, float_model
+from vecq_hw.training.settings import ARCHITECTURES, RunSettings, Task, converted, float_model
 
 _KEY = "vecq_hw"
 _VERSION = 1
@@ -26,7 +26,7 @@ _VERSION = 1
 
 @dataclass(frozen=True)
 class Checkpoint:
-    settings: Settings
+    settings: RunSettings
     task: Task
     data_digest: str
     step: int
@@ -48,7 +48,7 @@ class Checkpoint:
 
 
 def save_checkpoint(
-    path: Path, trainer: Trainer, settings: Settings, task: Task, data_digest: str
+    path: Path, trainer: Trainer, settings: RunSettings, task: Task, data_digest: str
 ) -> None:
     tensors = {f"model.{name}": value for name, value in trainer.model.state_dict().items()}
     for name, parameter in trainer.model.named_parameters():
@@ -75,7 +75,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
     try:
         settings, task = header["settings"], header["task"]
         return Checkpoint(
-            Settings(**settings | {"recipe": Recipe(**settings["recipe"])}),
+            RunSettings(**settings | {"recipe": Recipe(**settings["recipe"])}),
             Task(tuple(task["shape"]), tuple(task["classes"]), task["vocabulary"]),
             header["data_digest"],
             int(header["step"]),

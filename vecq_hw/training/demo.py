@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from vecq_hw import quant
+from vecq_hw.conversion import quantize
 from vecq_hw.data import Samples
 from vecq_hw.models import digits_cnn
 from vecq_hw.training.loop import fit
@@ -43,6 +43,6 @@ def train_demo(advance: Callable[[int], None] = lambda _: None) -> DemoRun:
     train, held_out = digits()
     torch.manual_seed(_RECIPE.seed)
     example = torch.zeros(1, *train.shape)
-    model = quant.quantize(digits_cnn(), example, weight_bits=WEIGHT_BITS, act_bits=ACT_BITS)
+    model = quantize(digits_cnn(), example, weight_bits=WEIGHT_BITS, act_bits=ACT_BITS)
     fit(model, train, _RECIPE, advance=advance)
     return DemoRun(model, *held_out.batch())

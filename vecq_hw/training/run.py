@@ -27,7 +27,7 @@ from vecq_hw.training.checkpoint import (
 from vecq_hw.training.loop import Trainer, mean_loss
 from vecq_hw.training.mixed import choose_bits
 from vecq_hw.training.processes import rank_and_count, stop_requests
-from vecq_hw.training.settings import Settings, Task, converted, float_model
+from vecq_hw.training.settings import RunSettings, Task, converted, float_model
 
 _PROBE_SAMPLES = 256
 _SECONDS_BETWEEN_SAVES = 30
@@ -40,12 +40,12 @@ class Epoch:
     seconds: float
 
 
-class Run:
+class TrainingRun:
     """Builds the model, from `init`'s float weights or, with `resume`, from the checkpoint."""
 
     def __init__(
         self,
-        settings: Settings,
+        settings: RunSettings,
         data: Dataset,
         checkpoint: Path,
         device: torch.device,
@@ -133,7 +133,7 @@ def _lay_out(model: nn.Module, layout: torch.memory_format) -> None:
     model.to(memory_format=layout)  # type: ignore[call-overload]
 
 
-def _flat(settings: Settings) -> dict[str, Any]:
+def _flat(settings: RunSettings) -> dict[str, Any]:
     fields = asdict(settings)
     recipe = fields.pop("recipe")
     return fields | recipe

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from vecq_hw import models, quant
+from vecq_hw.conversion import quantize
 from vecq_hw.errors import VecQError
 from vecq_hw.quant.method import checked_lambda
 from vecq_hw.training.recipe import Recipe
@@ -34,7 +35,7 @@ IMAGE_ARCHITECTURES = ARCHITECTURES.keys() - TEXT_ARCHITECTURES - {"mlp"}
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunSettings:
     """As in the paper, 32 bits mean float. With `mixed`, `weight_bits` limits the mean."""
 
     architecture: str
@@ -96,11 +97,11 @@ def float_model(architecture: str, task: Task) -> nn.Module:
     return model
 
 
-def converted(model: nn.Module, settings: Settings, task: Task) -> nn.Module:
+def converted(model: nn.Module, settings: RunSettings, task: Task) -> nn.Module:
     """The model to train. One that the user built from VecQ layers stays as it is."""
     if settings.weight_bits == FLOAT or quant.quantized_layers(model):
         return model
-    return quant.quantize(
+    return quantize(
         model,
         task.example(),
         weight_bits=int(settings.weight_bits),

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from vecq_hw import engines, ir
 from vecq_hw.ir import Array
-from vecq_hw.verify.layers import first_difference
+from vecq_hw.verify.comparison import first_difference
 from vecq_hw.verify.result import Difference
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler.inputs import element_type
-from vecq_hw.compiler.normalize import model_inputs
+from vecq_hw.compiler.lowering.inputs import element_type
+from vecq_hw.compiler.reading.normalize import model_inputs
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.ir.source import Probe, Source
-from vecq_hw.verify import layers
+from vecq_hw.verify import comparison
 from vecq_hw.verify.result import Difference
 
 
@@ -41,11 +41,13 @@ class _Exchange:
         probe = min(fitting, key=lambda p: self._distance(p, theirs))
         ours, steps = self._batch(probe, self.codes), self._batch(probe, self.steps)
         self.calls[probe] += 1
-        wrong = layers.unexplained(probe, self.source.roundings[probe.output], ours, theirs, steps)
+        wrong = comparison.unexplained(
+            probe, self.source.roundings[probe.output], ours, theirs, steps
+        )
         if wrong.any():
             names = probe.layer or probe.node, probe.node
             self.found.append(
-                layers.first_difference(names, "torch", self.start, wrong, ours, theirs)
+                comparison.first_difference(names, "torch", self.start, wrong, ours, theirs)
             )
         return ours
 
@@ -86,4 +88,4 @@ def compare(
             f"The torch model gives outputs of shape {[y.shape for y in free]}, and the graph "
             f"{[y.shape for y in ours]}. Pass the model that was exported."
         )
-    return free, [*exchange.found, *layers.check_outputs(graph, ours, forced, "torch", start)]
+    return free, [*exchange.found, *comparison.check_outputs(graph, ours, forced, "torch", start)]

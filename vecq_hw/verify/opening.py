@@ -13,7 +13,7 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from vecq_hw.compiler import normalize
+from vecq_hw.compiler.reading import normalize
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import SIGN
 from vecq_hw.ir.source import FIRST_ROUNDING, Rounding, Source

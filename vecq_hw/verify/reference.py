@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 import onnxruntime
 
-from vecq_hw.compiler import inputs, normalize
+from vecq_hw.compiler.lowering import inputs
+from vecq_hw.compiler.reading import normalize
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.ir.source import Source

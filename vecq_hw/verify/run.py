@@ -14,9 +14,9 @@ from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.ir.source import Source
 from vecq_hw.sim import edges
-from vecq_hw.sim.samples import Samples
-from vecq_hw.sim.trace import Tracer
-from vecq_hw.verify import layers, live, scores
+from vecq_hw.sim.inputs import ModelInputs
+from vecq_hw.sim.trace import CodeRecorder
+from vecq_hw.verify import comparison, live, scores
 from vecq_hw.verify.engine import locate
 from vecq_hw.verify.reference import Reference
 from vecq_hw.verify.result import Difference, QuantizerCheck, Verification
@@ -43,7 +43,7 @@ def verify(
     run = engines.runner(graph, engine, plan)
     if graph.source is None:
         raise VecQError("This graph has no QONNX model to compare with. Use compile_qonnx.")
-    samples = Samples(graph, x)
+    samples = ModelInputs(graph, x)
     if not samples.count:
         raise VecQError("The input has no samples, so there is nothing to verify.")
     first = graph.output_edges[0]
@@ -57,7 +57,7 @@ def verify(
     result = Verification(
         samples.count, engine, checks, graph.inexact, checked_torch=model is not None
     )
-    tracer = Tracer(graph, graph.source.probes)
+    tracer = CodeRecorder(graph, graph.source.probes)
     comparison = _Comparison(
         graph, graph.source, samples, result, run, tracer, Reference(graph.source), model
     )
@@ -81,10 +81,10 @@ def verify(
 class _Comparison:
     graph: ir.Graph
     source: Source
-    samples: Samples
+    samples: ModelInputs
     result: Verification
     engine: engines.Runner
-    tracer: Tracer
+    tracer: CodeRecorder
     reference: Reference
     model: Any
 
@@ -99,10 +99,10 @@ class _Comparison:
         inputs = self._inputs(chunk, input_codes)
         everyone = range(chunk.stop - chunk.start)
         floats, steps = self._float_run(inputs, codes, everyone, force=True)
-        found, moved = layers.check_quantizers(
+        found, moved = comparison.check_quantizers(
             self.source, result.quantizers, codes, steps, chunk.start
         )
-        found += layers.check_outputs(graph, ours, floats, "float32", chunk.start)
+        found += comparison.check_outputs(graph, ours, floats, "float32", chunk.start)
         if moved.any():  # elsewhere the float run took our codes of its own accord
             free, _ = self._float_run(inputs, codes, np.flatnonzero(moved).tolist(), force=False)
             for y, part in zip(floats, free, strict=True):
@@ -164,7 +164,9 @@ class _Comparison:
         engine = self.result.engine
         for edge, a, b in zip(self.graph.output_edges, ours, theirs, strict=True):
             if (a != b).any():
-                found = layers.first_difference((edge.name, edge.name), engine, start, a != b, a, b)
+                found = comparison.first_difference(
+                    (edge.name, edge.name), engine, start, a != b, a, b
+                )
                 i = found.sample - start
                 yield locate(self.graph, engine, [x[i : i + 1] for x in codes], found)
                 return

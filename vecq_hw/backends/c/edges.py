@@ -15,11 +15,11 @@ from vecq_hw.ir.edges import Edge
 _OPERATIONS = ("add", "mul", "div", "max", "min")
 
 
-class Rounding(Symbol):
+class RoundingCode(Symbol):
     ROUND, CEIL, FLOOR, UP, DOWN, HALF_UP, HALF_DOWN, SIGN, EXACT = range(9)
 
 
-class Function(Symbol):
+class FunctionCode(Symbol):
     IDENTITY, RELU, SIGMOID, TANH, SOFTMAX, LOGSOFTMAX = range(6)
 
 
@@ -28,7 +28,7 @@ def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
     operations = [_OPERATIONS.index(name) for name, _ in edge.steps]
     steps = np.array([operations, list(map(len, constants))], np.int32).T
     return _layout(edge, x) | {
-        "rounding": Rounding[edge.rounding],
+        "rounding": RoundingCode[edge.rounding],
         "step_count": len(constants),
         "steps": steps if constants else None,
         "constants": np.concatenate(constants) if constants else None,
@@ -46,7 +46,7 @@ def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct:
         cause = f"its {edge.function} runs over axes that are not adjacent"
         raise UnsupportedError(edge.name, cause, "apply it outside the model")
     return _layout(edge, y) | {
-        "function": Function[(edge.function or "identity").upper()],
+        "function": FunctionCode[(edge.function or "identity").upper()],
         "classes": classes,
         "class_stride": math.prod(edge.shape[end:]),
         "scale": np.broadcast_to(edge.scale, y.channels).astype(np.float64),

@@ -12,7 +12,7 @@ from vecq_hw import ir
 from vecq_hw._cores import usable_cores
 from vecq_hw.backends.c import arena, edges, gemm, library, params
 from vecq_hw.backends.c.schedule import Buffer, Fused, Loop, Place, Step, schedule
-from vecq_hw.backends.c.structs import Long, Memory, Struct, storage
+from vecq_hw.backends.c.structs import Long, Struct, StructMemory, storage
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.sim.edges import decode
@@ -107,7 +107,7 @@ class _Program:
     """The `program` struct of host/engine.c, and everything that it points to."""
 
     def __init__(self, graph: ir.Graph, kernels: gemm.Kernels) -> None:
-        self._memory, self._kernels = Memory(), kernels
+        self._memory, self._kernels = StructMemory(), kernels
         self._plane_bytes = self._panel_bytes = 0
         steps = schedule(graph)
         arena_bytes = arena.plan(steps).size

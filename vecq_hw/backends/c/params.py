@@ -15,7 +15,7 @@ from vecq_hw.ir.types import LIMIT
 _SUMS = 32
 
 
-class Stage(Symbol):
+class OutputStageCode(Symbol):
     KEEP, RESCALE, THRESHOLD, TABLE = range(4)
 
 
@@ -76,7 +76,13 @@ def _layer(fused: Fused) -> Struct:
 
 def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
     """A vq_output."""
-    struct: Struct = {"type": type_of(y), "stage": Stage.KEEP, "shift": 0, "count": 0, "stride": 0}
+    struct: Struct = {
+        "type": type_of(y),
+        "stage": OutputStageCode.KEEP,
+        "shift": 0,
+        "count": 0,
+        "stride": 0,
+    }
     struct |= {"lo": Long(0), "hi": Long(0)}
     struct |= {"values": {"data": None, "type": 0}, "addend": None, "sign": None}
     if stage is None:
@@ -86,7 +92,7 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
         case ir.Rescale():
             lift = _lift(op, x)
             return struct | {
-                "stage": Stage.RESCALE,
+                "stage": OutputStageCode.RESCALE,
                 "shift": op.shift + lift,
                 "lo": Long(op.lo),
                 "hi": Long(op.hi),
@@ -95,9 +101,11 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
             }
         case ir.Threshold():
             sign = np.broadcast_to(op.sign, x.channels).astype(np.int8)
-            return struct | _rows(Stage.THRESHOLD, op.thresholds, op.base) | {"sign": sign}
+            return (
+                struct | _rows(OutputStageCode.THRESHOLD, op.thresholds, op.base) | {"sign": sign}
+            )
     assert isinstance(op, ir.Table)
-    return struct | _rows(Stage.TABLE, op.values, x.lo)
+    return struct | _rows(OutputStageCode.TABLE, op.values, x.lo)
 
 
 def _lift(op: ir.Rescale, x: ir.Tensor) -> int:
@@ -107,7 +115,7 @@ def _lift(op: ir.Rescale, x: ir.Tensor) -> int:
     return lift if worst << lift < LIMIT and op.hi - op.lo < 256 else 0
 
 
-def _rows(stage: Stage, values: Array, lo: int) -> Struct:
+def _rows(stage: OutputStageCode, values: Array, lo: int) -> Struct:
     rows, count = values.shape
     layout = {"count": count, "stride": count if rows > 1 else 0}
     return layout | {"stage": stage, "lo": Long(lo), "values": typed_array(values)}

@@ -95,7 +95,7 @@ def _float_literal(value: float, suffix: str) -> str:
     return value.hex() + suffix if np.isfinite(value) else str(value).replace("inf", "INFINITY")
 
 
-class Memory:
+class StructMemory:
     """Lays structs out for C, and keeps alive whatever they point to."""
 
     def __init__(self) -> None:

@@ -25,7 +25,7 @@ def load(graph: ir.Graph, *, plan: Plan | None = None) -> Callable[[Sequence[Arr
 
 
 @dataclass(frozen=True)
-class Run:
+class BenchResult:
     """What came out, and the bench's figures: latency, cycles a frame and array busy.
 
     The last two are missing if there were too few frames for a steady state.
@@ -42,7 +42,9 @@ class Bench:
         self.plan = plan
         self.folder = build(project.design_files(plan, "model", 0))
 
-    def run(self, codes: Sequence[Array], *, stall: int = 0, seed: int = 0, reset: int = 0) -> Run:
+    def run(
+        self, codes: Sequence[Array], *, stall: int = 0, seed: int = 0, reset: int = 0
+    ) -> BenchResult:
         """Send the frames back to back, with every port pausing in `stall` percent of cycles.
 
         In the cycle `reset`, if that is not 0, the design is reset and the run starts again.
@@ -62,7 +64,7 @@ class Bench:
                 beats = (vectors / f"{port.name}.hex").read_text().split()
                 outputs.append(port.unpack(b"".join(bytes.fromhex(beat)[::-1] for beat in beats)))
         figures = re.findall(r"^([a-z ]+): ([0-9.]+)", report, re.MULTILINE)
-        return Run(outputs, {key: float(value) for key, value in figures})
+        return BenchResult(outputs, {key: float(value) for key, value in figures})
 
 
 def find_verilator() -> list[str]:

@@ -9,21 +9,21 @@ from contextlib import contextmanager
 import numpy as np
 import onnx
 
-from vecq_hw.compiler import batch
-from vecq_hw.compiler.context import Context, Handler
-from vecq_hw.compiler.lookahead import constants_first, quantizers_ahead
 from vecq_hw.compiler.lowering import (
     constants,
     elementwise,
-    layers,
     movement,
     quantizers,
     recurrence,
     resizing,
+    weight_layers,
     windows,
 )
-from vecq_hw.compiler.normalize import QUANT_DOMAIN, reads
-from vecq_hw.compiler.values import Constant, Normalized, UnquantizedInputError, Value
+from vecq_hw.compiler.reading.lookahead import constants_first, quantizers_ahead
+from vecq_hw.compiler.reading.normalize import QUANT_DOMAIN, reads
+from vecq_hw.compiler.tensors import batch
+from vecq_hw.compiler.tensors.context import Context, Handler
+from vecq_hw.compiler.tensors.values import Constant, Normalized, UnquantizedInputError, Value
 from vecq_hw.errors import UnsupportedError, VecQError
 from vecq_hw.ir.types import InvalidGraphError
 
@@ -114,7 +114,7 @@ def _lower_node(cx: Context) -> list[Value]:
 
 HANDLERS: dict[str, Handler] = {
     **elementwise.HANDLERS,
-    **layers.HANDLERS,
+    **weight_layers.HANDLERS,
     **movement.HANDLERS,
     **quantizers.HANDLERS,
     **resizing.HANDLERS,

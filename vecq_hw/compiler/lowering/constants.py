@@ -11,10 +11,10 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
-from vecq_hw.compiler import exact
-from vecq_hw.compiler.context import Context
-from vecq_hw.compiler.functions import FUNCTIONS
-from vecq_hw.compiler.values import Constant, Quantized, Value
+from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra.functions import FUNCTIONS
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.values import Constant, QuantizedConstant, Value
 from vecq_hw.errors import VecQError
 
 #: Larger constants are weights on the way to their quantizer, and are folded in float32.
@@ -73,17 +73,17 @@ def fold(cx: Context) -> Value | list[Value]:
     return Constant(value, np.asarray(exactly(*(c.exact for c in operands)), object))
 
 
-def _scaled_weights(kind: str, a: Constant, b: Constant) -> Quantized | None:
+def _scaled_weights(kind: str, a: Constant, b: Constant) -> QuantizedConstant | None:
     """Quantized weights stay on their grid under a factor, as QKeras exports have it."""
-    if kind == "Mul" and not isinstance(a, Quantized):
+    if kind == "Mul" and not isinstance(a, QuantizedConstant):
         a, b = b, a
-    if not isinstance(a, Quantized) or np.broadcast_shapes(a.shape, b.shape) != a.shape:
+    if not isinstance(a, QuantizedConstant) or np.broadcast_shapes(a.shape, b.shape) != a.shape:
         return None
     if math.prod(b.shape) > _EXACT_ELEMENTS:
         return None
     compact = a.which[tuple(slice(None) if step else slice(1) for step in a.which.strides)]
     scale = a.scales[compact] * b.exact if kind == "Mul" else a.scales[compact] / b.exact
-    return Quantized.on_grid(a.codes, np.asarray(scale, object), a.origin)
+    return QuantizedConstant.on_grid(a.codes, np.asarray(scale, object), a.origin)
 
 
 def _run(cx: Context) -> list[Any]:

@@ -9,12 +9,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from vecq_hw.compiler import exact, layout
-from vecq_hw.compiler.context import Context, Handler
-from vecq_hw.compiler.functions import FUNCTIONS
-from vecq_hw.compiler.lowering.algebra import Operand, Term, number
+from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra.functions import FUNCTIONS
+from vecq_hw.compiler.lowering.arithmetic import Operand, Term, number
 from vecq_hw.compiler.lowering.movement import moved
-from vecq_hw.compiler.values import Normalized, Value
+from vecq_hw.compiler.tensors import layout
+from vecq_hw.compiler.tensors.context import Context, Handler
+from vecq_hw.compiler.tensors.values import Normalized, Value
 
 
 def _formula(formula: Callable[..., Term]) -> Handler:

@@ -11,12 +11,19 @@ import numpy as np
 import onnx
 
 from vecq_hw import ir
-from vecq_hw.compiler import batch, layout
-from vecq_hw.compiler.context import Context, Handler
-from vecq_hw.compiler.expr import Clamp, Combine, Expr, line
-from vecq_hw.compiler.lowering import layers
+from vecq_hw.compiler.algebra.expr import Clamp, Combine, Expr, line
+from vecq_hw.compiler.lowering import weight_layers
 from vecq_hw.compiler.lowering.quantizers import integer_operand
-from vecq_hw.compiler.values import Activation, Constant, Normalized, Quantized, Unquantized, Value
+from vecq_hw.compiler.tensors import batch, layout
+from vecq_hw.compiler.tensors.context import Context, Handler
+from vecq_hw.compiler.tensors.values import (
+    Activation,
+    Constant,
+    Normalized,
+    QuantizedConstant,
+    Unquantized,
+    Value,
+)
 from vecq_hw.ir import Array
 
 
@@ -24,10 +31,10 @@ def moved(value: Value, move: Callable[[Array], Any]) -> Value:
     if isinstance(value, Normalized):
         logits = replace(value.logits, index=np.asarray(move(value.logits.index)))
         return replace(value, logits=logits, group=np.asarray(move(value.group)))
-    if isinstance(value, Quantized):
+    if isinstance(value, QuantizedConstant):
         codes = np.asarray(move(value.codes))
         which = move(value.which) if len(value.scales) > 1 else np.uint8(0)
-        return Quantized(codes, value.scales, np.asarray(which), value.origin)
+        return QuantizedConstant(codes, value.scales, np.asarray(which), value.origin)
     if isinstance(value, Constant):
         computed = None if value.computed is None else np.asarray(move(value.computed), object)
         return Constant(move(value.value), computed)
@@ -111,7 +118,7 @@ def _move_channels(cx: Context, x: Array) -> Array:
 
 def _gather(cx: Context) -> Value:
     if not isinstance(cx.operand(1), Constant):
-        return layers.embedding(cx)
+        return weight_layers.embedding(cx)
     picks, axis = cx.constant(1).value, cx.attribute("axis", 0)
     return moved(cx.operand(0), lambda x: np.take(x, picks, cx.across(x.shape, [axis])[0]))
 
@@ -153,7 +160,7 @@ def _cast(cx: Context) -> Value:
         dtype = like.value.dtype if isinstance(like, Constant) else np.dtype(np.float32)
     wide_float = dtype in (np.float32, np.float64)
     if isinstance(value, Constant):
-        kept = wide_float and (isinstance(value, Quantized) or value.value.dtype == dtype)
+        kept = wide_float and (isinstance(value, QuantizedConstant) or value.value.dtype == dtype)
         return value if kept else Constant(value.value.astype(dtype))
     tokens = isinstance(value, Unquantized) and value.integer and not value.edge.steps
     if wide_float or (tokens and dtype in (np.int32, np.int64)):
@@ -192,10 +199,10 @@ def _concat(cx: Context) -> Value:
 
 
 def _concat_constants(parts: list[Constant], axis: int) -> Constant:
-    grids = [part for part in parts if isinstance(part, Quantized)]
+    grids = [part for part in parts if isinstance(part, QuantizedConstant)]
     if len(grids) == len(parts):
         scale = np.concatenate([g.scales[g.which] for g in grids], axis)
-        return Quantized.on_grid(
+        return QuantizedConstant.on_grid(
             np.concatenate([g.codes for g in grids], axis), scale, grids[0].origin
         )
     exactly = grids or any(part.computed is not None for part in parts)

@@ -10,12 +10,19 @@ import numpy as np
 import onnx
 
 from vecq_hw import ir
-from vecq_hw.compiler import exact, layout
-from vecq_hw.compiler.context import Context, Handler
-from vecq_hw.compiler.lowering.algebra import Term, number
-from vecq_hw.compiler.requantize import requantize
-from vecq_hw.compiler.staircase import exact_codes, float_codes
-from vecq_hw.compiler.values import Activation, Constant, Quantized, Unquantized, Value
+from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra.staircase import exact_codes, float_codes
+from vecq_hw.compiler.lowering.arithmetic import Term, number
+from vecq_hw.compiler.tensors import layout
+from vecq_hw.compiler.tensors.context import Context, Handler
+from vecq_hw.compiler.tensors.requantize import requantize
+from vecq_hw.compiler.tensors.values import (
+    Activation,
+    Constant,
+    QuantizedConstant,
+    Unquantized,
+    Value,
+)
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import ROUNDING_MODES, SIGN
 from vecq_hw.ir.source import FIRST_ROUNDING, Probe, Rounding
@@ -84,7 +91,8 @@ def _weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Roundi
     shape = cx.check_size(np.broadcast_shapes(x.shape, scale.shape, zero.shape))
     operands = (x, scale, zero)
     precise = [
-        c.exact if c.computed is not None or isinstance(c, Quantized) else c.value for c in operands
+        c.exact if c.computed is not None or isinstance(c, QuantizedConstant) else c.value
+        for c in operands
     ]
     # A quotient of float32 values is on a boundary, or further from it than float64 can blur.
     sure = all(a.dtype == np.float32 for a in precise) and rounding.hi - rounding.lo < 1 << 24
@@ -117,7 +125,7 @@ def _weights(cx: Context, codes: Array, scale: Constant, zero: Constant, bipolar
         codes = (2 * codes.astype(np.int64) - 1 if bipolar else codes.astype(np.int64)) * fineness
         codes = np.asarray(codes - exact.integers(np.asarray(zero.exact * fineness)))
         codes = codes.astype(ir.dtype_for(int(codes.min()), int(codes.max())))
-    return Quantized.on_grid(codes, np.asarray(scale.exact / fineness), cx.node.output[0])
+    return QuantizedConstant.on_grid(codes, np.asarray(scale.exact / fineness), cx.node.output[0])
 
 
 def _quant(cx: Context) -> Value:

@@ -10,10 +10,11 @@ import numpy as np
 import onnx
 
 from vecq_hw import ir
-from vecq_hw.compiler import exact, layout, linear
-from vecq_hw.compiler.context import Context
+from vecq_hw.compiler.algebra import exact
 from vecq_hw.compiler.lowering.constants import read_tensor
-from vecq_hw.compiler.values import Activation, Constant, Value
+from vecq_hw.compiler.tensors import layout, linear
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.values import Activation, Constant, Value
 from vecq_hw.ir import Array
 
 _FIX = "export it from the integer form of VecQLSTM"

@@ -10,11 +10,12 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler import exact, layout, linear
-from vecq_hw.compiler.context import Context, Handler
-from vecq_hw.compiler.expr import line
+from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra.expr import line
 from vecq_hw.compiler.lowering.quantizers import integer_operand
-from vecq_hw.compiler.values import Activation, Unquantized, Value
+from vecq_hw.compiler.tensors import layout, linear
+from vecq_hw.compiler.tensors.context import Context, Handler
+from vecq_hw.compiler.tensors.values import Activation, Unquantized, Value
 from vecq_hw.ir import Array
 
 _HALF = Fraction(1, 2)

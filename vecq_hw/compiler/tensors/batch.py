@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 
-from vecq_hw.compiler.context import Context
-from vecq_hw.compiler.values import Constant
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.values import Constant
 
 
 def track(cx: Context) -> None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vecq_hw.compiler.expr import Affine, Apply, Clamp, Combine, Expr
+from vecq_hw.compiler.algebra.expr import Affine, Apply, Clamp, Combine, Expr
 from vecq_hw.ir import Array
 
 #: Its ends are NaN where nothing is known.

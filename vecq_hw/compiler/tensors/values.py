@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler import exact
-from vecq_hw.compiler.expr import Affine, Enclosure, Expr, line
+from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra.expr import Affine, Enclosure, Expr, line
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import StepName
 
@@ -38,7 +38,7 @@ class Constant:
         return exact.fractions(self.value) if self.computed is None else np.asarray(self.computed)
 
 
-class Quantized(Constant):
+class QuantizedConstant(Constant):
     """A constant on a grid: `codes * scales[which]`."""
 
     def __init__(self, codes: Array, scales: Array, which: Array, origin: str) -> None:
@@ -48,7 +48,7 @@ class Quantized(Constant):
         self.origin = origin
 
     @classmethod
-    def on_grid(cls, codes: Array, scale: Array, origin: str) -> Quantized:
+    def on_grid(cls, codes: Array, scale: Array, origin: str) -> QuantizedConstant:
         scales, which = np.unique(scale, return_inverse=True)
         which = which.astype(ir.dtype_for(0, len(scales))).reshape(scale.shape)
         return cls(codes, scales, which, origin)

@@ -17,8 +17,8 @@ from torch import Tensor, fx, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
+from vecq_hw.conversion.replacement import torch_class
 from vecq_hw.errors import UnsupportedError, VecQError
-from vecq_hw.quant.conversion.layers import torch_class
 
 _READS_VALUES = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "numpy"}
 _IN_PLACE = {"__iadd__", "__isub__", "__imul__", "__idiv__", "__itruediv__"}

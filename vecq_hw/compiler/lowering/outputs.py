@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler import exact, layout, linear
-from vecq_hw.compiler.context import Context
-from vecq_hw.compiler.expr import Apply, Clamp
-from vecq_hw.compiler.values import Activation, Normalized
+from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra.expr import Apply, Clamp
+from vecq_hw.compiler.tensors import layout, linear
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.values import Activation, Normalized
 from vecq_hw.errors import UnsupportedError, VecQError
 
 

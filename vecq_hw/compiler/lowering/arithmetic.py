@@ -7,11 +7,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from vecq_hw.compiler import exact, layout, linear
-from vecq_hw.compiler.context import Context
-from vecq_hw.compiler.expr import Apply, Clamp, Combine
-from vecq_hw.compiler.functions import FUNCTIONS
-from vecq_hw.compiler.values import Activation, Constant, Unquantized, Value
+from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra.expr import Apply, Clamp, Combine
+from vecq_hw.compiler.algebra.functions import FUNCTIONS
+from vecq_hw.compiler.tensors import layout, linear
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.values import Activation, Constant, Unquantized, Value
 from vecq_hw.ir import Array
 
 

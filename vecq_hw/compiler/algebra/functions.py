@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from vecq_hw.compiler import exact
+from vecq_hw.compiler.algebra import exact
 from vecq_hw.ir import Array
 
 #: Beyond this argument exp is far outside every code range, and float64's too.

@@ -9,9 +9,9 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler.exact import each, floats, integers, round_exactly
-from vecq_hw.compiler.expr import Affine, Expr
-from vecq_hw.compiler.slopes import is_monotone
+from vecq_hw.compiler.algebra.exact import each, floats, integers, round_exactly
+from vecq_hw.compiler.algebra.expr import Affine, Expr
+from vecq_hw.compiler.algebra.slopes import is_monotone
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import SIGN
 from vecq_hw.ir.source import Rounding
@@ -26,14 +26,14 @@ class TooManyStepsError(Exception):
 
 
 @dataclass(frozen=True)
-class Steps:
+class Staircase:
     """A staircase of any shape: the code is `values[c, i]` once x reaches i of `at[c]`."""
 
     at: Array
     values: Array
 
 
-def find(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> ir.Threshold | Steps:
+def find(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> ir.Threshold | Staircase:
     """The code of `expr` for every value of `x`, as thresholds if each channel is monotone."""
     if (line := expr.clamped_line()) is not None:
         return _solve_line(*line, rounding, x)
@@ -146,7 +146,7 @@ def _codes_at(expr: Expr, rounding: Rounding, channel: Array, x: Array) -> Array
     return codes
 
 
-def _search(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> Steps:
+def _search(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> Staircase:
     """Halve every interval until it is proven to hold no step, or is one step."""
     c = np.arange(channels)
     a, b = np.full(channels, x.lo), np.full(channels, x.hi)
@@ -177,10 +177,10 @@ def _search(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> Step
     at[used], values[used] = position[order], code[order]
     values = np.column_stack([first, values])
     latest = np.minimum(np.arange(len(values.T)), counts[:, None])
-    return Steps(at, np.take_along_axis(values, latest, axis=1))
+    return Staircase(at, np.take_along_axis(values, latest, axis=1))
 
 
-def _as_threshold(steps: Steps, x: ir.Tensor) -> ir.Threshold | None:
+def _as_threshold(steps: Staircase, x: ir.Tensor) -> ir.Threshold | None:
     change = np.diff(steps.values)
     sign = np.where((change < 0).any(axis=1), -1, 1)
     base, top = int(steps.values.min()), int(steps.values.max())

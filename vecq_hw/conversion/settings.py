@@ -20,7 +20,7 @@ _ACTIVATION_OPTIONS = ("act_bits", "act_statistic")
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class LayerSettings:
     """How one layer is quantized. Bits of None leave it in float."""
 
     weight_bits: int | None
@@ -49,13 +49,13 @@ class Settings:
 class Policy:
     """Default settings with overrides for a layer, a block or a glob. Later overrides win."""
 
-    def __init__(self, defaults: Settings, overrides: Overrides) -> None:
+    def __init__(self, defaults: LayerSettings, overrides: Overrides) -> None:
         self.defaults = defaults
         self.overrides: dict[str, dict[str, Any]] = {
             pattern: dict(change) if isinstance(change, Mapping) else {"weight_bits": change}
             for pattern, change in overrides.items()
         }
-        known = [field.name for field in dataclasses.fields(Settings)]
+        known = [field.name for field in dataclasses.fields(LayerSettings)]
         for pattern, change in self.overrides.items():
             if unknown := [key for key in change if key not in known]:
                 raise VecQError(
@@ -70,16 +70,18 @@ class Policy:
         changes = self.overrides.values()
         return self.defaults.act_bits is not None or any(c.get("act_bits") for c in changes)
 
-    def for_layer(self, name: str, options: Iterable[str] = ()) -> Settings:
+    def for_layer(self, name: str, options: Iterable[str] = ()) -> LayerSettings:
         """Settings for a weight layer that also takes the further `options`."""
         return self._settings(self.defaults, [name], (*_LAYER_OPTIONS, *options))
 
-    def for_activation(self, names: Collection[str], bits: int | None) -> Settings:
+    def for_activation(self, names: Collection[str], bits: int | None) -> LayerSettings:
         """Settings for a quantizer that ends the layers `names`, and has `bits` by default."""
         defaults = dataclasses.replace(self.defaults, act_bits=bits)
         return self._settings(defaults, names, _ACTIVATION_OPTIONS)
 
-    def _settings(self, base: Settings, names: Collection[str], keys: Iterable[str]) -> Settings:
+    def _settings(
+        self, base: LayerSettings, names: Collection[str], keys: Iterable[str]
+    ) -> LayerSettings:
         self._names.update(names)
         for pattern, change in self.overrides.items():
             if any(_matches(name, pattern) for name in names):

@@ -7,19 +7,19 @@ from typing import Any
 
 from torch import nn
 
-from vecq_hw.quant.activations import Statistic
-from vecq_hw.quant.calibration import activation_quantizers, calibrate
-from vecq_hw.quant.conversion.capture import capture
-from vecq_hw.quant.conversion.kinds import classify
-from vecq_hw.quant.conversion.layers import replace_layers, torch_class
-from vecq_hw.quant.conversion.placement import Placer, pooling_first
-from vecq_hw.quant.conversion.refusals import (
+from vecq_hw.conversion.capture import capture
+from vecq_hw.conversion.kinds import classify
+from vecq_hw.conversion.placement import Placer, pooling_first
+from vecq_hw.conversion.refusals import (
     has_loose_weights,
     require_float_layers,
     require_integer_forms,
     require_no_loose_weights,
 )
-from vecq_hw.quant.conversion.settings import Overrides, Policy, Settings
+from vecq_hw.conversion.replacement import replace_layers, torch_class
+from vecq_hw.conversion.settings import LayerSettings, Overrides, Policy
+from vecq_hw.quant.activations import Statistic
+from vecq_hw.quant.calibration import activation_quantizers, calibrate
 from vecq_hw.quant.inventory import require_finite
 from vecq_hw.quant.method import Lambda
 from vecq_hw.quant.running import as_inputs, duplicate, require_module, unwrapped
@@ -48,7 +48,7 @@ def quantize(
     bits or to a dict of `weight_bits`, `act_bits`, `per_channel`, `lambda_`, `act_statistic` and
     an LSTM's `state_bits`.
     """
-    defaults = Settings(weight_bits, act_bits, per_channel, lambda_, act_statistic)
+    defaults = LayerSettings(weight_bits, act_bits, per_channel, lambda_, act_statistic)
     policy = Policy(defaults, overrides or {})
     if input_bits is not None:
         checked_bits(input_bits, "input_bits")

@@ -10,21 +10,21 @@ from typing import Any
 from torch import nn
 
 from vecq_hw import nn as vnn
-from vecq_hw.quant.conversion.settings import Policy, Settings
+from vecq_hw.conversion.settings import LayerSettings, Policy
 
 
 @dataclasses.dataclass(frozen=True)
 class Rule:
     """How one kind of layer is converted, and what it asks of the quantizers around it."""
 
-    convert: Callable[[Any, Settings], nn.Module]
+    convert: Callable[[Any, LayerSettings], nn.Module]
     quantized_input: bool = True
-    quantized_output: Callable[[Settings], bool] = lambda settings: False
+    quantized_output: Callable[[LayerSettings], bool] = lambda settings: False
     options: tuple[str, ...] = ()
 
 
 def _adopt(
-    kind: type[nn.Module], shape: tuple[str, ...], layer: Any, settings: Settings
+    kind: type[nn.Module], shape: tuple[str, ...], layer: Any, settings: LayerSettings
 ) -> nn.Module:
     arguments = {name: getattr(layer, name) for name in shape}
     # On the meta device, building the layer takes no memory and draws no random numbers.
@@ -37,7 +37,7 @@ def _rule(kind: type[nn.Module], shape: tuple[str, ...]) -> Rule:
     return Rule(functools.partial(_adopt, kind, shape))
 
 
-def _embedding(layer: nn.Embedding, settings: Settings) -> nn.Module:
+def _embedding(layer: nn.Embedding, settings: LayerSettings) -> nn.Module:
     names = ("num_embeddings", "embedding_dim", "padding_idx", "max_norm", "scale_grad_by_freq")
     arguments = {name: getattr(layer, name) for name in names}
     new = vnn.VecQEmbedding(**arguments, **settings.weight_options(), device="meta")
@@ -45,12 +45,12 @@ def _embedding(layer: nn.Embedding, settings: Settings) -> nn.Module:
     return new
 
 
-def _lstm(layer: nn.LSTM, settings: Settings) -> nn.Module:
+def _lstm(layer: nn.LSTM, settings: LayerSettings) -> nn.Module:
     state_bits = None if settings.act_bits is None else settings.state_bits
     return vnn.VecQLSTM.from_float(layer, state_bits=state_bits, **settings.weight_options())
 
 
-def _lstm_output_fits(settings: Settings) -> bool:
+def _lstm_output_fits(settings: LayerSettings) -> bool:
     """Whether the hidden state's own grid has no more bits than an activation may."""
     state, limit = settings.state_bits, settings.act_bits
     return state is not None and limit is not None and state <= limit

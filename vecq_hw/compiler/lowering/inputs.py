@@ -11,10 +11,10 @@ import numpy as np
 import onnx
 
 from vecq_hw import ir
-from vecq_hw.compiler.context import Context
-from vecq_hw.compiler.layout import View
-from vecq_hw.compiler.loader import MAX_ELEMENTS
-from vecq_hw.compiler.values import Activation, Unquantized
+from vecq_hw.compiler.reading.loader import MAX_ELEMENTS
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.layout import View
+from vecq_hw.compiler.tensors.values import Activation, Unquantized
 from vecq_hw.errors import VecQError
 from vecq_hw.ir.edges import EXACT
 
@@ -22,7 +22,7 @@ FORMAT_EXAMPLES = "uint8, uint8/255, int6*0.25 or fixed<16,6>"
 
 
 @dataclass(frozen=True)
-class Format:
+class InputFormat:
     """An input is `scale` times an integer from `lo` to `hi`."""
 
     lo: int
@@ -30,7 +30,7 @@ class Format:
     scale: Fraction | None
 
     @classmethod
-    def parse(cls, text: str) -> Format:
+    def parse(cls, text: str) -> InputFormat:
         plain = text.replace(" ", "").lower()
         number = r"[\d.]{1,20}(?:e-?\d\d?)?"
         try:
@@ -85,7 +85,7 @@ def declare(info: onnx.ValueInfoProto, channels_first: bool) -> Unquantized:
     return Unquantized(edge, seen.image, seen.index, element_type(info).kind in "iu")
 
 
-def formatted(cx: Context, x: Unquantized, given: Format) -> Activation:
+def formatted(cx: Context, x: Unquantized, given: InputFormat) -> Activation:
     """The input as the integers that its stated format makes of it."""
     scale = given.scale or Fraction(1)
     edge = x.then("mul", scale.denominator) if scale.numerator == 1 else x.then("div", float(scale))

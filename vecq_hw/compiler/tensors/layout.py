@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler import linear
-from vecq_hw.compiler.context import Context
-from vecq_hw.compiler.expr import channel_classes
-from vecq_hw.compiler.values import Activation
+from vecq_hw.compiler.algebra.expr import channel_classes
+from vecq_hw.compiler.tensors import linear
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.values import Activation
 from vecq_hw.ir import Array
 from vecq_hw.ir.types import Shape
 

@@ -19,7 +19,7 @@ from vecq_hw.sim import edges
 _CHUNK = 1 << 20
 
 
-class Samples:
+class ModelInputs:
     """A batch for each model input. The arrays are not copied, so they may be memory-mapped."""
 
     def __init__(self, graph: ir.Graph, x: Any) -> None:

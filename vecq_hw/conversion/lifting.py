@@ -12,8 +12,8 @@ import torch
 from torch import fx, nn
 from torch.nn import functional
 
-from vecq_hw.quant.conversion.kinds import operation, option
-from vecq_hw.quant.conversion.model import add_module
+from vecq_hw.conversion.kinds import operation, option
+from vecq_hw.conversion.model import add_module
 
 _FORWARD = ("stride", "padding", "dilation", "groups")
 _TRANSPOSED = ("stride", "padding", "output_padding", "groups", "dilation")

@@ -6,11 +6,11 @@ from brevitas.proxy.quant_proxy import QuantProxyFromInjector
 from torch import Tensor, fx, nn
 from torch.nn.utils import parametrize
 
+from vecq_hw.conversion.kinds import Kind, classify
+from vecq_hw.conversion.replacement import rule_for
+from vecq_hw.conversion.settings import Policy
+from vecq_hw.conversion.tracer import Tracer
 from vecq_hw.errors import UnsupportedError, VecQError
-from vecq_hw.quant.conversion.kinds import Kind, classify
-from vecq_hw.quant.conversion.layers import rule_for
-from vecq_hw.quant.conversion.settings import Policy
-from vecq_hw.quant.conversion.tracer import Tracer
 from vecq_hw.quant.running import evaluating, run_example
 
 _HINTS = {

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, fx, nn
 from torch.utils import _pytree as pytree
 
+from vecq_hw.conversion.kinds import operation
+from vecq_hw.conversion.lifting import lift_calls
+from vecq_hw.conversion.model import QuantizedModel, add_module
+from vecq_hw.conversion.replacement import torch_class
+from vecq_hw.conversion.tracer import Tracer
 from vecq_hw.errors import UnsupportedError, VecQError
-from vecq_hw.quant.conversion.kinds import operation
-from vecq_hw.quant.conversion.layers import torch_class
-from vecq_hw.quant.conversion.lifting import lift_calls
-from vecq_hw.quant.conversion.model import QuantizedModel, add_module
-from vecq_hw.quant.conversion.tracer import Tracer
 from vecq_hw.quant.running import evaluating, run_example
 
 

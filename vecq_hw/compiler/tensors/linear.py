@@ -13,10 +13,10 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler import exact
-from vecq_hw.compiler.context import Context
-from vecq_hw.compiler.expr import Affine, Clamp, Combine, channel_classes, line
-from vecq_hw.compiler.values import Activation
+from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra.expr import Affine, Clamp, Combine, channel_classes, line
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.values import Activation
 from vecq_hw.ir import Array
 
 _TABLE_ENTRIES = 1 << 17

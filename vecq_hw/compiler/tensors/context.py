@@ -10,8 +10,8 @@ from typing import Any
 import onnx
 
 from vecq_hw import ir
-from vecq_hw.compiler.loader import MAX_ELEMENTS
-from vecq_hw.compiler.values import (
+from vecq_hw.compiler.reading.loader import MAX_ELEMENTS
+from vecq_hw.compiler.tensors.values import (
     Activation,
     Constant,
     Unquantized,

@@ -9,21 +9,29 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler import exact, layout, linear
-from vecq_hw.compiler.context import Context, Handler
-from vecq_hw.compiler.expr import line
-from vecq_hw.compiler.lowering.algebra import Term
+from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra.expr import line
+from vecq_hw.compiler.lowering.arithmetic import Term
 from vecq_hw.compiler.lowering.windows import read_window
-from vecq_hw.compiler.values import EPSILON, Activation, Constant, Quantized, Unquantized, Value
+from vecq_hw.compiler.tensors import layout, linear
+from vecq_hw.compiler.tensors.context import Context, Handler
+from vecq_hw.compiler.tensors.values import (
+    EPSILON,
+    Activation,
+    Constant,
+    QuantizedConstant,
+    Unquantized,
+    Value,
+)
 from vecq_hw.ir import Array
 from vecq_hw.ir.source import Layer
 
 _MAX_WEIGHT_BITS = 24
 
 
-def _weights(cx: Context, i: int) -> Quantized:
+def _weights(cx: Context, i: int) -> QuantizedConstant:
     value = cx.operand(i)
-    if isinstance(value, Quantized):
+    if isinstance(value, QuantizedConstant):
         return value
     if isinstance(value, Constant):
         raise cx.refusal("its weights are float", "quantize the weights of every layer")
@@ -31,7 +39,7 @@ def _weights(cx: Context, i: int) -> Quantized:
 
 
 def _rows_on_grid(
-    cx: Context, weights: Quantized, codes: Array, which: Array
+    cx: Context, weights: QuantizedConstant, codes: Array, which: Array
 ) -> tuple[Array, Array]:
     """Integer weights with the output channel first, and the one scale of each such row."""
     which = (
@@ -56,7 +64,7 @@ def _rows_on_grid(
     return codes.astype(ir.dtype_for(min(lo, -1), hi), order="C"), scale
 
 
-def _record(cx: Context, weights: Quantized, output: ir.Tensor, scale: Array) -> None:
+def _record(cx: Context, weights: QuantizedConstant, output: ir.Tensor, scale: Array) -> None:
     training = cx.metadata.get(weights.origin)
     known = training if isinstance(training, dict) else {}
     cx.findings.layers.append(Layer(cx.node.name, output, exact.floats(scale), known))
@@ -65,7 +73,7 @@ def _record(cx: Context, weights: Quantized, output: ir.Tensor, scale: Array) ->
 def _mac(
     cx: Context,
     x: Activation,
-    weights: Quantized,
+    weights: QuantizedConstant,
     arranged: tuple[Array, Array],
     window: ir.Window,
     groups: int = 1,
@@ -80,7 +88,7 @@ def _mac(
         gains = weights.scales[by_input]  # such scales belong to the input as well
         x, weights = (
             x.affine(gains, 0 * gains),
-            Quantized.on_grid(codes, exact.fractions(1), weights.origin),
+            QuantizedConstant.on_grid(codes, exact.fractions(1), weights.origin),
         )
     codes, scale = _rows_on_grid(cx, weights, codes, which)
     by_channel = codes.reshape(groups, len(codes) // groups, window.taps, -1)
@@ -165,7 +173,9 @@ def _transposed_window(
     return ir.Window(given.kernel, dilation=given.dilation), ir.Resample(taps[0], taps[1])
 
 
-def _matrix_product(cx: Context, x: Activation, weights: Quantized, rows_first: bool) -> Activation:
+def _matrix_product(
+    cx: Context, x: Activation, weights: QuantizedConstant, rows_first: bool
+) -> Activation:
     """`x @ weights`, or `x @ weights.T` if the weights have their output `rows_first`."""
     if math.prod(weights.shape[:-2]) != 1 or len(weights.shape) < 2:
         raise cx.refusal("its weights are not one matrix", "use one layer for each matrix")

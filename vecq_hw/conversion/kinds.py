@@ -6,7 +6,7 @@ import enum
 
 from torch import fx, nn
 
-from vecq_hw.quant.conversion.layers import rule_for, torch_class
+from vecq_hw.conversion.replacement import rule_for, torch_class
 
 
 class Kind(enum.Enum):

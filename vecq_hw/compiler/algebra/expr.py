@@ -15,8 +15,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from vecq_hw.compiler.exact import each, floats, fractions
-from vecq_hw.compiler.functions import Function
+from vecq_hw.compiler.algebra.exact import each, floats, fractions
+from vecq_hw.compiler.algebra.functions import Function
 from vecq_hw.ir import Array
 
 _SLOP = 2.0**-49

@@ -1,5 +1,5 @@
 """Converts a float model: trace it, place activation quantizers, replace its weight layers."""
 
-from vecq_hw.quant.conversion.convert import quantize
+from vecq_hw.conversion.convert import quantize
 
 __all__ = ["quantize"]

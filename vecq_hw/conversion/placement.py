@@ -11,11 +11,11 @@ import operator
 
 from torch import fx, nn
 
+from vecq_hw.conversion.kinds import Kind, operands, option
+from vecq_hw.conversion.model import add_module
+from vecq_hw.conversion.replacement import rule_for
+from vecq_hw.conversion.settings import Policy
 from vecq_hw.nn import VecQIdentity, VecQReLU, VecQShared
-from vecq_hw.quant.conversion.kinds import Kind, operands, option
-from vecq_hw.quant.conversion.layers import rule_for
-from vecq_hw.quant.conversion.model import add_module
-from vecq_hw.quant.conversion.settings import Policy
 
 _CARRIERS = (Kind.TRANSPARENT, Kind.RESHAPE, Kind.MOVE)
 _ELEMENTWISE = (Kind.TRANSPARENT, Kind.ARITHMETIC, Kind.FUNCTION)

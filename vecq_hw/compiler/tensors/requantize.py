@@ -8,10 +8,11 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler import exact, linear, multiply_shift, staircase
-from vecq_hw.compiler.context import Context
-from vecq_hw.compiler.expr import Expr, channel_classes
-from vecq_hw.compiler.values import Activation
+from vecq_hw.compiler.algebra import exact, multiply_shift, staircase
+from vecq_hw.compiler.algebra.expr import Expr, channel_classes
+from vecq_hw.compiler.tensors import linear
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.values import Activation
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import SIGN
 from vecq_hw.ir.source import Rounding
@@ -75,7 +76,7 @@ def _emit_rescale(cx: Context, op: ir.Rescale, classes: Array, x: ir.Tensor) -> 
 
 
 def _emit_steps(
-    cx: Context, steps: ir.Threshold | staircase.Steps, classes: Array, x: ir.Tensor
+    cx: Context, steps: ir.Threshold | staircase.Staircase, classes: Array, x: ir.Tensor
 ) -> ir.Tensor:
     if isinstance(steps, ir.Threshold):
         if op := multiply_shift.fit(steps, x):

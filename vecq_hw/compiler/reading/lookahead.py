@@ -10,7 +10,7 @@ from collections import defaultdict
 
 import onnx
 
-from vecq_hw.compiler.normalize import reads
+from vecq_hw.compiler.reading.normalize import reads
 
 _COMMUTING = frozenset(
     (
