@@ -93,17 +93,10 @@ def train(
     """Train a classifier with VecQ, export it as QONNX, and verify it in integers."""
     # Read when torch loads. Its C++ warnings do not pass through Python's filters.
     os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
-    from vecq_hw.cli import training
-    from vecq_hw.data import read_dataset, read_text_dataset
-    from vecq_hw.training.processes import process_group
+    from vecq_hw.cli.training import run_and_print
+    from vecq_hw.training.pipeline import Job
     from vecq_hw.training.recipe import Recipe
-    from vecq_hw.training.run import TrainingRun
-    from vecq_hw.training.settings import (
-        FLOAT,
-        IMAGE_ARCHITECTURES,
-        TEXT_ARCHITECTURES,
-        RunSettings,
-    )
+    from vecq_hw.training.settings import FLOAT, TEXT_ARCHITECTURES, RunSettings
 
     if text and ":" not in architecture and architecture not in TEXT_ARCHITECTURES:
         raise VecQError(f"{architecture} takes no text. Choose conv-lstm, plain-lstm or your own.")
@@ -124,22 +117,8 @@ def train(
     settings = RunSettings(architecture, weight_bits, act_bits, per_channel, step, mixed, recipe)
     if mixed and not (init or resume):
         raise VecQError("--mixed measures a trained model. Give its weights with --init.")
-    training.check_folder(out, settings, text=text, resume=resume)
-    words = None
-    if text:
-        dataset, words = read_text_dataset(data, vocabulary=vocabulary, length=sequence_length)
-    else:
-        as_images = architecture in IMAGE_ARCHITECTURES
-        dataset = read_dataset(data, image_size=image_size, as_images=as_images)
-    with process_group(device) as place:
-        size = None if words is None else len(words)
-        checkpoint = out / training.CHECKPOINT
-        run = TrainingRun(
-            settings, dataset, checkpoint, place, vocabulary=size, init=init, resume=resume
-        )
-        losses = training.show_training(run, dataset)
-    if losses is not None:
-        training.finish(run, dataset, words, losses, verify_samples, as_json=json)
+    reading = image_size, text, vocabulary, sequence_length
+    run_and_print(Job(settings, data, out, *reading, init, resume, device, verify_samples), json)
 
 
 def _number_or_word(text: str) -> float | str:

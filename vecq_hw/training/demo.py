@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import torch
 from torch import nn
 
+from vecq_hw import engines, ir
+from vecq_hw._files import check_writable
 from vecq_hw.conversion import quantize
 from vecq_hw.data import Samples
 from vecq_hw.models import digits_cnn
+from vecq_hw.training.deployment import INPUTS, LABELS, MODEL, REPORT, deploy
 from vecq_hw.training.loop import fit
+from vecq_hw.training.monitor import Advance, Monitor
 from vecq_hw.training.recipe import Recipe
+from vecq_hw.verify import Verification
 
+FILES = (MODEL, INPUTS, LABELS, REPORT)
 WEIGHT_BITS, ACT_BITS = 2, 8
 _IMAGES, _HELD_OUT = 1797, 360
 _RECIPE = Recipe(epochs=30, batch_size=64, learning_rate=1e-2)
@@ -38,7 +45,7 @@ def digits() -> tuple[Samples, Samples]:
     return Samples(data.images[:, None] / 16, data.target).split(_HELD_OUT)
 
 
-def train_demo(advance: Callable[[int], None] = lambda _: None) -> DemoRun:
+def train_demo(advance: Advance = lambda _: None) -> DemoRun:
     """Train from a fixed seed. `advance(1)` is called DEMO_STEPS times."""
     train, held_out = digits()
     torch.manual_seed(_RECIPE.seed)
@@ -46,3 +53,20 @@ def train_demo(advance: Callable[[int], None] = lambda _: None) -> DemoRun:
     model = quantize(digits_cnn(), example, weight_bits=WEIGHT_BITS, act_bits=ACT_BITS)
     fit(model, train, _RECIPE, advance=advance)
     return DemoRun(model, *held_out.batch())
+
+
+def run_demo(out: Path | None, monitor: Monitor) -> tuple[ir.Graph, Verification]:
+    """Train, and verify in HLS. With `out`, keep FILES and the HLS project there."""
+    if out:
+        check_writable(*(out / name for name in FILES))
+    torch.set_num_threads(1)  # so that the trained model does not depend on the number of cores
+    with monitor.stage("Training", DEMO_STEPS) as advance:
+        run = train_demo(advance)
+    test = Samples(run.inputs, run.labels)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = out or Path(scratch)
+        done = deploy(run.model, test, folder, monitor, verify_samples=len(test), engine="hls")
+    assert done.graph is not None and done.verification is not None
+    if out:
+        engines.generate(done.graph, "hls", out / "hls", x=run.inputs)
+    return done.graph, done.verification
