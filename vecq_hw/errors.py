@@ -24,3 +24,11 @@ class MissingToolError(VecQError):
 
 class SaturationWarning(UserWarning):
     """Most of an input is clipped by the model's first quantizer, so its scale is likely wrong."""
+
+
+class AccuracyWarning(UserWarning):
+    """A quantized model is far from its float model. The text gives the worst layer and the fix."""
+
+
+class FootprintWarning(UserWarning):
+    """A compiled model's thresholds and tables take far more memory than its weights."""
