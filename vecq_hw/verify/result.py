@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from vecq_hw.data.scores import TargetFit
+
 
 @dataclass(frozen=True)
 class Difference:
@@ -66,6 +68,8 @@ class Verification:
     #: By run: "float", "integer", the engine unless it is numpy, and "torch" if a model is given.
     accuracy: dict[str, float] = field(default_factory=dict)
     checked_torch: bool = False
+    #: For a regression model with targets: by run, as `accuracy` is, and then by target.
+    errors: dict[str, tuple[TargetFit, ...]] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:

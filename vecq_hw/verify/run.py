@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vecq_hw import engines, ir
+from vecq_hw.data.description import DataDescription
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.ir.source import Source
@@ -34,6 +34,7 @@ def verify(
     model: Any = None,
     plan: Plan | None = None,
     progress: engines.Progress | None = None,
+    regression: bool | None = None,
 ) -> Verification:
     """Check `graph` on the samples `x` against a float32 run of its QONNX file, layer by layer.
 
@@ -46,8 +47,12 @@ def verify(
     samples = ModelInputs(graph, x)
     if not samples.count:
         raise VecQError("The input has no samples, so there is nothing to verify.")
-    first = graph.output_edges[0]
-    truth = None if labels is None else scores.checked_labels(first, labels, samples.count)
+    first, description = graph.output_edges[0], DataDescription.of(graph)
+    tally: scores.ClassScores | scores.RegressionScores
+    if description.regression if regression is None else regression:
+        tally = scores.RegressionScores(first, labels, samples.count, description.label_columns)
+    else:
+        tally = scores.ClassScores(first, labels, samples.count)
     checks = [
         QuantizerCheck(
             p.layer or p.node, p.node, min(p.tensor.bits, graph.source.roundings[p.output].bits)
@@ -61,18 +66,11 @@ def verify(
     comparison = _Comparison(
         graph, graph.source, samples, result, run, tracer, Reference(graph.source), model
     )
-    correct: Counter[str] = Counter()
     for chunk in samples.chunks(tracer.size // 2):
-        outputs = comparison.compare(chunk)
-        predicted = {name: scores.predictions(first, ys[0]) for name, ys in outputs.items()}
-        if truth is not None:
-            correct.update({name: int((p == truth[chunk]).sum()) for name, p in predicted.items()})
-        if truth is not None or scores.is_classifier(first):
-            same = int((predicted["float"] == predicted["integer"]).sum())
-            result.agreeing = (result.agreeing or 0) + same
+        tally.add(chunk, {run: ys[0] for run, ys in comparison.compare(chunk).items()})
         if progress:
             progress(chunk.stop - chunk.start)
-    result.accuracy = {name: count / samples.count for name, count in correct.items()}
+    tally.write_to(result)
     samples.warn_of_saturation()
     return result
 

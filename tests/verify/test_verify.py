@@ -156,6 +156,22 @@ def test_labels_that_do_not_fit(made, labels, text):
         verify(made[1], made[2], labels)
 
 
+def test_regression_targets_give_errors_and_no_accuracy(made):
+    _, graph, x = made
+    targets = vecq_hw.simulate(graph, x) + np.float32([0, 1, -2, 0, 0])
+    result = verify(graph, x, targets, regression=True)
+    assert (result.accuracy, result.agreeing, set(result.errors)) == (
+        {},
+        None,
+        {"float", "integer"},
+    )
+    np.testing.assert_allclose([e.rmse for e in result.errors["integer"]], [0, 1, 2, 0, 0], 1e-6)
+    assert result.to_json()["errors"]["float"][2]["mae"] == pytest.approx(2, abs=1e-3)
+    for wrong, text in ((targets[:, :2], "5 values"), (targets * np.nan, "finite")):
+        with pytest.raises(VecQError, match=text):
+            verify(graph, x, wrong, regression=True)
+
+
 def test_lenet5_on_all_of_mnist(tmp_path):
     need_tool("g++")
     folder = data_path("mnist")
