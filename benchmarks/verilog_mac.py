@@ -12,8 +12,9 @@ import numpy as np
 from benchmarks.verilog_stages import counts_by_instance
 from vecq_hw import ir
 from vecq_hw.backends.verilog.synthesis import yosys_version
-from vecq_hw.hardware import make_plan, structure
+from vecq_hw.hardware import make_plan
 from vecq_hw.hardware.lowering import Folding
+from vecq_hw.hardware.stages import mac
 
 SHAPE = (256, 1, 1, 256)
 
@@ -32,7 +33,7 @@ def main():
     parser.add_argument("--family", default="xilinx", choices=("xilinx", "ecp5", "ice40"))
     parser.add_argument("cases", nargs="*", default=["W2A4", "W1A4", "W4A4", "W2A8"])
     options = parser.parse_args()
-    structure.ADDER_WEIGHT_BITS = 16  # no DSPs on either side, so that LUTs tell the whole cost
+    mac.ADDER_WEIGHT_BITS = 16  # no DSPs on either side, so that LUTs tell the whole cost
     random = np.random.default_rng(0)
     print(yosys_version())
     print("case   VecQ LUTs  BRAMs   two's complement LUTs  BRAMs   fewer LUTs")

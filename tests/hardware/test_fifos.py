@@ -1,5 +1,6 @@
 """The FIFO depths, against a simulation of bounded queues that goes cycle by cycle."""
 
+import operator
 from collections import deque
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 from tests.hardware import designs
 from tests.op_cases import CASES
-from vecq_hw.hardware import fifos, make_plan, resources
+from vecq_hw.hardware import fifos, make_plan
 from vecq_hw.hardware.steps import steps_of
 
 
@@ -48,7 +49,10 @@ class Pipeline:
         return True
 
 
-def frame_ends(plan, frames, length=resources.pipeline_cycles):
+PLANNED_LENGTH = operator.attrgetter("pipeline_cycles")
+
+
+def frame_ends(plan, frames, length=PLANNED_LENGTH):
     """The cycle in which each frame has left, until the design ends or deadlocks."""
     stages = {stage: Pipeline(stage, length(stage), frames) for stage in plan.design.stages}
     queues = {stream: deque() for stream in plan.design.streams}
@@ -72,9 +76,9 @@ def test_bounded_queues_keep_the_planned_rate(name, seed, chunks, monkeypatch):
     random = np.random.default_rng(seed or 0)
 
     def shorter(stage):
-        return int(random.integers(1, resources.pipeline_cycles(stage), endpoint=True))
+        return int(random.integers(1, stage.pipeline_cycles, endpoint=True))
 
-    for length in (resources.pipeline_cycles, shorter):
+    for length in (PLANNED_LENGTH, shorter):
         ends = frame_ends(plan, 6, length)
         assert len(ends) == 6
         assert ends[5] - ends[3] <= 2 * plan.cycles

@@ -5,6 +5,7 @@ The passes: load, normalize, check_quantized, lower, fold_padding, keep_last_ste
 
 from __future__ import annotations
 
+import enum
 import json
 from collections.abc import Mapping
 from dataclasses import replace
@@ -30,13 +31,39 @@ __all__ = ["compile_qonnx"]
 _METADATA_VERSION = 1
 
 
+class _InputLayout(enum.Enum):
+    """The layouts that are tried for a model input, in this order, to save a transpose."""
+
+    CHANNELS_FIRST = enum.auto()
+    CHANNELS_LAST = enum.auto()
+    CHANNELS_FIRST_WITH_TRANSPOSE = enum.auto()
+
+    @property
+    def next(self) -> _InputLayout:
+        return _InputLayout(self.value + 1)
+
+
 def compile_qonnx(
     model: StrPath | onnx.ModelProto, *, input_format: str | Mapping[str, str] | None = None
 ) -> ir.Graph:
     """Compile a QONNX model to an integer graph.
 
-    `input_format` describes inputs that have no quantizer, for example "uint8", "uint8/255",
-    "int6*0.25" or "fixed<16,6>": one format for them all, or a mapping by input name.
+    Args:
+        model: The path of a QONNX file, or a loaded model, which is left unchanged.
+        input_format: Describes inputs that have no quantizer, for example "uint8", "uint8/255",
+            "int6*0.25" or "fixed<16,6>": one format for them all, or a mapping by input name.
+
+    Returns:
+        The graph that `simulate`, `verify` and `generate` take. Its `inexact` lists any node that
+        could not be made exact.
+
+    Raises:
+        UnsupportedError: A node has no integer form. The text gives the node, cause and fix.
+        VecQError: The file cannot be read, is not QONNX, or a format is not understood.
+
+    Example:
+        >>> graph = vecq_hw.compile_qonnx("model.onnx", input_format="uint8/255")
+        >>> y = vecq_hw.simulate(graph, x)
     """
     if isinstance(model, onnx.ModelProto):
         file_name, proto = model.graph.name, onnx.ModelProto()
@@ -83,30 +110,32 @@ def _metadata(model: onnx.ModelProto) -> Mapping[str, Any]:
 def _lower(
     model: onnx.ModelProto, file_name: str, formats: dict[str, inputs.InputFormat]
 ) -> ir.Graph:
-    """Lower the model, starting again whenever its first nodes show an input in a new light."""
+    """Lower the model. Retry if an input needs another layout, or its stated format."""
     infos = normalize.model_inputs(model.graph)
-    layouts = {info.name: 0 for info in infos}  # try channels first, then last, then settle
+    layouts = {info.name: _InputLayout.CHANNELS_FIRST for info in infos}
     unquantized: set[str] = set()
     cx = Context(normalize.opset(model), inputs.batch_size(infos), _metadata(model))
     while True:
         folded: dict[str, Value] = {n: v for n, v in cx.values.items() if isinstance(v, Constant)}
         cx = Context(cx.opset, cx.batch, cx.metadata, folded, findings=cx.findings.of_constants())
-        cx.guessed = frozenset(name for name, attempt in layouts.items() if attempt < 2)
+        final = _InputLayout.CHANNELS_FIRST_WITH_TRANSPOSE
+        cx.guessed = frozenset(name for name, layout in layouts.items() if layout is not final)
         cx.batch_axes = {info.name: 0 for info in infos if inputs.takes_many(info)}
         try:
             for info in infos:
-                x = inputs.declare(info, channels_first=layouts[info.name] != 1)
+                channels_first = layouts[info.name] is not _InputLayout.CHANNELS_LAST
+                x = inputs.declare(info, channels_first)
                 stated = info.name in unquantized
                 cx.values[info.name] = inputs.formatted(cx, x, formats[info.name]) if stated else x
             lower_graph(cx, model.graph)
             return _finish(cx, model, file_name)
         except InputLayoutError as error:
-            layouts[error.args[0]] += 1
+            layouts[error.input_name] = layouts[error.input_name].next
         except UnquantizedInputError as error:
-            name, node = error.args
+            name = error.input_name
             if name not in formats:
                 raise UnsupportedError(
-                    node,
+                    error.reader,
                     f"it reads the input {name!r}, which has no quantizer",
                     f"state the input's format with --input-format (input_format= in Python), "
                     f"such as {inputs.FORMAT_EXAMPLES}",

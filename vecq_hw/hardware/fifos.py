@@ -17,7 +17,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vecq_hw.hardware import resources
 from vecq_hw.hardware.stages import Design, Stage
 from vecq_hw.hardware.steps import steps_of
 from vecq_hw.hardware.streams import MIN_DEPTH, Stream
@@ -148,4 +147,4 @@ def _events(stage: Stage) -> _Events:
         used[chunks[stream].first] = used[chunks[stream].last] = True
     event = used.cumsum(dtype=np.int32) - 1
     ends = {stream: chunk.of(event) for stream, chunk in chunks.items()}
-    return _Events(steps.at[used], ends, resources.pipeline_cycles(stage) + _FIFO_CYCLES)
+    return _Events(steps.at[used], ends, stage.pipeline_cycles + _FIFO_CYCLES)

@@ -1,4 +1,4 @@
-"""Estimates of what stages and FIFOs take on an AMD FPGA, and of their pipelines' lengths."""
+"""Estimates of what stages and FIFOs take on an AMD FPGA."""
 
 from __future__ import annotations
 
@@ -33,20 +33,6 @@ class Resources:
     def cost(self) -> float:
         """One figure to minimise, in LUTs, at about the ratios in which parts have the three."""
         return self.luts + 150 * self.dsps + 400 * self.brams
-
-
-def pipeline_cycles(stage: stages.Stage) -> int:
-    """An upper bound on the cycles from a step to the beat that it writes."""
-    match stage:
-        case stages.Mac():
-            return 9 + (stage.simd - 1).bit_length() + 3 * structure.uses_multipliers(stage)
-        case stages.Threshold():
-            return 2 + 3 * stage.levels
-        case stages.Rescale() | stages.Add() | stages.Mul() | stages.Resample():
-            return 10
-        case stages.Window() | stages.Pool() | stages.Table() | stages.Embedding():
-            return 4
-    return 2
 
 
 def of_fifo(stream: Stream) -> Resources:

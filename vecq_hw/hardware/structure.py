@@ -12,8 +12,6 @@ from vecq_hw import ir
 from vecq_hw.hardware import stages
 from vecq_hw.hardware.streams import MIN_DEPTH, Stream, folds
 
-#: A MAC array on weights of up to this many bits takes adders alone.
-ADDER_WEIGHT_BITS = 4
 _BRAM18_SHAPES = ((512, 36), (1024, 18), (2048, 9), (4096, 4), (8192, 2), (16384, 1))
 #: Yosys takes an 18-kbit block RAM where it saves this many LUTs of ROM, or half as many of RAM.
 _BRAM18_WORTH = 129
@@ -55,10 +53,6 @@ class Structure:
         if halves * _BRAM18_WORTH < worth:
             self.brams += copies * halves / 2
         return halves * _BRAM18_WORTH < worth
-
-
-def uses_multipliers(stage: stages.Mac) -> bool:
-    return stage.op.weights.grid.bits > ADDER_WEIGHT_BITS
 
 
 def of_fifo(stream: Stream) -> Structure:
@@ -141,7 +135,7 @@ def _mac(it: Structure, stage: stages.Mac) -> None:
     it.rom(stage.depth, planes * stage.simd)
     if min(stage.in_folds, stage.out_folds) > 1:
         it.ram(stage.in_folds, x.width)
-    if uses_multipliers(stage):
+    if stage.uses_multipliers:
         it.multipliers(stage.pe * stage.simd, _with_sign(x.tensor), grid.bits + grid.step - 1)
         it.add(product_tree=stage.pe * _tree(stage.simd, bits + grid.bits))
         return

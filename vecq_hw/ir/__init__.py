@@ -9,6 +9,7 @@ from vecq_hw.ir.ops import (
     Embedding,
     Mul,
     Op,
+    Pointwise,
     Pool,
     Resample,
     Rescale,
@@ -23,7 +24,7 @@ from vecq_hw.ir.types import Array, Grid, Tensor, Weights, bits_for, dtype_for
 
 __all__ = [
     "Add", "Array", "Builder", "Concat", "Conv", "Embedding", "Graph", "Grid", "InputEdge", "Mul",
-    "Node", "Op", "OutputEdge", "Pool", "Resample", "Rescale", "Reshape", "Scan", "Shuffle",
-    "Table", "Taps", "Tensor", "Threshold", "Weights", "Window", "bits_for", "dtype_for",
-    "validate",
+    "Node", "Op", "OutputEdge", "Pointwise", "Pool", "Resample", "Rescale", "Reshape", "Scan",
+    "Shuffle", "Table", "Taps", "Tensor", "Threshold", "Weights", "Window", "bits_for",
+    "dtype_for", "validate",
 ]  # fmt: skip

@@ -216,6 +216,10 @@ class Table(Op):
         return x.shape, int(self.values.min()), int(self.values.max())
 
 
+#: The ops that map each value by a function of its channel.
+Pointwise = Rescale | Threshold | Table
+
+
 @dataclass(frozen=True, eq=False)
 class Add(Op):
     """`left[c] * a + right[c] * b` for two tensors of one shape."""

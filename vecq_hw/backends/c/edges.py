@@ -12,23 +12,13 @@ from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import Edge
 
-_OPERATIONS = ("add", "mul", "div", "max", "min")
-
-
-class RoundingCode(Symbol):
-    ROUND, CEIL, FLOOR, UP, DOWN, HALF_UP, HALF_DOWN, SIGN, EXACT = range(9)
-
-
-class FunctionCode(Symbol):
-    IDENTITY, RELU, SIGMOID, TANH, SOFTMAX, LOGSOFTMAX = range(6)
-
 
 def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
     constants = [_period(constant, x) for _, constant in edge.steps]
-    operations = [_OPERATIONS.index(name) for name, _ in edge.steps]
+    operations = [Symbol(f"step_{name}") for name, _ in edge.steps]
     steps = np.array([operations, list(map(len, constants))], np.int32).T
     return _layout(edge, x) | {
-        "rounding": RoundingCode[edge.rounding],
+        "rounding": Symbol(edge.rounding),
         "step_count": len(constants),
         "steps": steps if constants else None,
         "constants": np.concatenate(constants) if constants else None,
@@ -46,7 +36,7 @@ def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct:
         cause = f"its {edge.function} runs over axes that are not adjacent"
         raise UnsupportedError(edge.name, cause, "apply it outside the model")
     return _layout(edge, y) | {
-        "function": FunctionCode[(edge.function or "identity").upper()],
+        "function": Symbol(edge.function or "identity"),
         "classes": classes,
         "class_stride": math.prod(edge.shape[end:]),
         "scale": np.broadcast_to(edge.scale, y.channels).astype(np.float64),

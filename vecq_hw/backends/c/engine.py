@@ -12,24 +12,11 @@ from vecq_hw import ir
 from vecq_hw._cores import usable_cores
 from vecq_hw.backends.c import arena, edges, gemm, library, params
 from vecq_hw.backends.c.schedule import Buffer, Fused, Loop, Place, Step, schedule
-from vecq_hw.backends.c.structs import Long, Struct, StructMemory, storage
+from vecq_hw.backends.c.structs import Long, Struct, StructMemory, Symbol, storage
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.sim.edges import decode
 
-#: The enum of host/engine.c.
-_KERNELS = (
-    "loop",
-    "gemm",
-    "copy",
-    "fill",
-    "add",
-    "mul",
-    "pool",
-    "resample",
-    "shuffle",
-    "embedding",
-)
 _ARENA, _NO_MEMORY = -1, 2
 #: A thread takes up to a tile of samples at a time, within this much memory.
 _BATCH_BYTES = 16 << 20
@@ -170,7 +157,7 @@ def _entry(
     length: int = 0,
 ) -> Struct:
     a, b = [*inputs, None, None][:2]
-    head = {"kernel": _KERNELS.index(kernel), "repeats": repeats, "length": length}
+    head = {"kernel": Symbol(f"run_{kernel}"), "repeats": repeats, "length": length}
     return head | {"params": struct, "a": _operand(a), "b": _operand(b), "y": _operand(output)}
 
 

@@ -15,14 +15,6 @@ from vecq_hw.ir.types import LIMIT
 _SUMS = 32
 
 
-class OutputStageCode(Symbol):
-    KEEP, RESCALE, THRESHOLD, TABLE = range(4)
-
-
-class Form(Symbol):
-    WIDE, ONE_PIXEL, FOUR_PIXELS, DEPTHWISE = range(4)
-
-
 def describe(work: Fused | Copy | Fill) -> tuple[str, Struct]:
     """The kernel's name without its prefix vq_, and its parameters."""
     if isinstance(work, Fill):
@@ -78,7 +70,7 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
     """A vq_output."""
     struct: Struct = {
         "type": type_of(y),
-        "stage": OutputStageCode.KEEP,
+        "stage": Symbol("KEEP"),
         "shift": 0,
         "count": 0,
         "stride": 0,
@@ -92,7 +84,7 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
         case ir.Rescale():
             lift = _lift(op, x)
             return struct | {
-                "stage": OutputStageCode.RESCALE,
+                "stage": Symbol("RESCALE"),
                 "shift": op.shift + lift,
                 "lo": Long(op.lo),
                 "hi": Long(op.hi),
@@ -101,11 +93,9 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
             }
         case ir.Threshold():
             sign = np.broadcast_to(op.sign, x.channels).astype(np.int8)
-            return (
-                struct | _rows(OutputStageCode.THRESHOLD, op.thresholds, op.base) | {"sign": sign}
-            )
+            return struct | _rows(Symbol("THRESHOLD"), op.thresholds, op.base) | {"sign": sign}
     assert isinstance(op, ir.Table)
-    return struct | _rows(OutputStageCode.TABLE, op.values, x.lo)
+    return struct | _rows(Symbol("TABLE"), op.values, x.lo)
 
 
 def _lift(op: ir.Rescale, x: ir.Tensor) -> int:
@@ -115,7 +105,7 @@ def _lift(op: ir.Rescale, x: ir.Tensor) -> int:
     return lift if worst << lift < LIMIT and op.hi - op.lo < 256 else 0
 
 
-def _rows(stage: OutputStageCode, values: Array, lo: int) -> Struct:
+def _rows(stage: Symbol, values: Array, lo: int) -> Struct:
     rows, count = values.shape
     layout = {"count": count, "stride": count if rows > 1 else 0}
     return layout | {"stage": stage, "lo": Long(lo), "values": typed_array(values)}
@@ -164,23 +154,23 @@ def _conv(fused: Fused, op: ir.Conv) -> Struct:
     }
 
 
-def _form(fused: Fused, op: ir.Conv) -> Form:
+def _form(fused: Fused, op: ir.Conv) -> Symbol:
     x, sums, grid = fused.head.inputs[0], fused.head.output, op.weights.grid
     if storage(x).itemsize > 1 or storage(sums).itemsize > 4 or grid.bits > 8:
-        return Form.WIDE
+        return Symbol("WIDE")
     if is_depthwise(op) and abs(grid.offset) + (grid.step << grid.bits) < 1 << 15:
-        return Form.DEPTHWISE
-    return Form.ONE_PIXEL if sums.pixels == 1 else Form.FOUR_PIXELS
+        return Symbol("DEPTHWISE")
+    return Symbol("ONE_PIXEL") if sums.pixels == 1 else Symbol("FOUR_PIXELS")
 
 
 def scratch_bytes(conv: Struct) -> int:
     """What the tuned kernels ask for, given the parameters of a convolution."""
     w = conv["window"]
     taps = w["kernel_h"] * w["kernel_w"]
-    if conv["form"] is Form.WIDE:
+    if conv["form"] == Symbol("WIDE"):
         return 0
-    if conv["form"] is Form.DEPTHWISE:
+    if conv["form"] == Symbol("DEPTHWISE"):
         return int(taps * (8 + 2 * _SUMS))
     block = 16 if conv["weights"]["bits"] <= 2 else 8
     inputs = -(-taps * w["channels"] // conv["groups"] // block) * block
-    return int(inputs * (3 if conv["form"] is Form.ONE_PIXEL else 9))
+    return int(inputs * (3 if conv["form"] == Symbol("ONE_PIXEL") else 9))

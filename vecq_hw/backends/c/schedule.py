@@ -12,7 +12,6 @@ from vecq_hw.backends.c.structs import storage
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
 
-_STAGES = ir.Rescale | ir.Threshold | ir.Table
 _TAKES_A_STAGE = ir.Conv | ir.Pool | ir.Resample | ir.Add | ir.Mul | ir.Embedding
 _MAX_VALUES = 1 << 30
 
@@ -138,7 +137,7 @@ class _Scope:
         elif isinstance(node.op, ir.Concat):
             for part, start in zip(node.inputs, (0, x.channels), strict=True):
                 self.copy(node.name, part, y, self.place(part), self.place(y, start))
-        elif isinstance(node.op, _STAGES):
+        elif isinstance(node.op, ir.Pointwise):
             self.steps.append(Step(node.name, Copy(x, y, node), inputs, self.place(y)))
         elif isinstance(node.op, ir.Scan):
             self._add_scan(node, node.op)
@@ -159,7 +158,7 @@ class _Scope:
             if len(readers) != 1 or last in self.graph.outputs:
                 break
             (node,) = readers
-            if stage is None and isinstance(node.op, _STAGES):
+            if stage is None and isinstance(node.op, ir.Pointwise):
                 stage = node.op
             elif pool is None and _pools_sums(head.op, node.op) and not isinstance(stage, ir.Table):
                 pool = node.op

@@ -7,9 +7,10 @@ integer an int32_t, an array or None a pointer, and a dictionary a nested struct
 from __future__ import annotations
 
 import ctypes
-import enum
 import functools
+import re
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,24 +25,35 @@ class Long(int):
     """An int64_t."""
 
 
-class Symbol(enum.IntEnum):
-    """The members of a C enum, without their prefix VQ_."""
+class Symbol(int):
+    """A member of an enum in the C sources, by its name without the prefix VQ_."""
+
+    name: str
+
+    def __new__(cls, name: str) -> Symbol:
+        symbol = super().__new__(cls, _enum_values()[f"VQ_{name.upper()}"])
+        symbol.name = name.upper()
+        return symbol
 
 
-class Type(Symbol):
-    U8, I8, I16, I32, I64 = range(5)
+@functools.cache
+def _enum_values() -> dict[str, int]:
+    """Read from the sources, so that no list here has to mirror them."""
+    text = "".join(path.read_text("utf-8") for path in Path(__file__).parent.glob("*/*.[ch]"))
+    bodies = re.findall(r"^enum \{([^}=]*)\}", text, re.MULTILINE)
+    return {name: i for body in bodies for i, name in enumerate(re.findall(r"VQ_\w+", body))}
 
-    @classmethod
-    def of(cls, dtype: np.dtype[Any]) -> Type:
-        return cls[f"{dtype.kind.upper()}{8 * dtype.itemsize}"]
+
+def _type_symbol(dtype: np.dtype[Any]) -> Symbol:
+    return Symbol(f"{dtype.kind}{8 * dtype.itemsize}")
 
 
 def storage(tensor: ir.Tensor) -> np.dtype[Any]:
     return ir.dtype_for(tensor.lo, tensor.hi)
 
 
-def type_of(tensor: ir.Tensor) -> Type:
-    return Type.of(storage(tensor))
+def type_of(tensor: ir.Tensor) -> Symbol:
+    return _type_symbol(storage(tensor))
 
 
 def c_type(dtype: np.dtype[Any]) -> str:
@@ -52,7 +64,7 @@ def typed_array(values: Array, at_least: type[np.integer[Any]] | None = None) ->
     """A vq_array of the narrowest type."""
     dtype = ir.dtype_for(int(values.min()), int(values.max()))
     dtype = np.promote_types(dtype, at_least or dtype)
-    return {"data": values.astype(dtype), "type": Type.of(dtype)}
+    return {"data": values.astype(dtype), "type": _type_symbol(dtype)}
 
 
 def arrays(struct: Struct, path: str) -> Iterator[tuple[str, Array]]:

@@ -11,13 +11,10 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.backends.verilog.memory_files import hex_words, signed_bits
 from vecq_hw.errors import UnsupportedError
-from vecq_hw.hardware import memories, stages, structure
+from vecq_hw.hardware import memories, stages
 from vecq_hw.hardware.streams import Stream
 
-SUPPORTED: tuple[type[ir.Op], ...] = (
-    ir.Add, ir.Concat, ir.Conv, ir.Mul, ir.Pool, ir.Resample, ir.Rescale, ir.Reshape, ir.Shuffle,
-    ir.Table, ir.Threshold,
-)  # fmt: skip
+SUPPORTED = tuple(op for op in ir.Op.__subclasses__() if op not in (ir.Embedding, ir.Scan))
 
 
 @dataclass
@@ -169,7 +166,7 @@ def _mac(it: Instance, stage: stages.Mac) -> None:
     it.takes("IN", stage.inputs[0])
     it.set(TAP_VALUES=stage.group_inputs, IN_FOLDS=stage.in_folds, OUT_FOLDS=stage.out_folds)
     it.set(WORDS=stage.depth, CODE_BITS=grid.bits, STEP=grid.step, OFFSET=grid.offset)
-    it.set(MULTIPLIER_BITS=signed_bits(*ends) if structure.uses_multipliers(stage) else 0)
+    it.set(MULTIPLIER_BITS=signed_bits(*ends) if stage.uses_multipliers else 0)
     it.set(STEP_BITS=min(step_bits, y.bits), OUT_BITS=y.bits)
     it.with_file(hex_words((memories.weight_codes(stage), grid.bits)))
 

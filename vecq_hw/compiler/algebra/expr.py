@@ -19,7 +19,8 @@ from vecq_hw.compiler.algebra.exact import each, floats, fractions
 from vecq_hw.compiler.algebra.functions import Function
 from vecq_hw.ir import Array
 
-_SLOP = 2.0**-49
+#: Enclosures widen by this share at each step, which covers float64's rounding.
+_MARGIN = 2.0**-49
 
 
 class Enclosure(NamedTuple):
@@ -29,6 +30,10 @@ class Enclosure(NamedTuple):
     direction: Array
 
     @property
+    def ends(self) -> tuple[Array, Array]:
+        return self.lo, self.hi
+
+    @property
     def magnitude(self) -> Array:
         return np.maximum(np.abs(self.lo), np.abs(self.hi))
 
@@ -36,6 +41,15 @@ class Enclosure(NamedTuple):
     def sign(self) -> Array:
         known = np.where(self.lo >= 0, np.sign(self.hi), np.nan)
         return np.where((self.hi <= 0) & (self.lo < 0), -1, known)
+
+
+class ClampedLine(NamedTuple):
+    """`clamp(gain * x + offset, lo, hi)`. An absent bound is infinite."""
+
+    gain: Array
+    offset: Array
+    lo: Array
+    hi: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,22 +81,17 @@ class Expr:
     def affine(self, gain: Array, offset: Array) -> Affine:
         return Affine(self, gain, offset)
 
-    def clamped_line(self) -> tuple[Array, Array, Array, Array] | None:
-        """(gain, offset, lo, hi) if this is `clamp(gain * x + offset, lo, hi)`."""
+    def clamped_line(self) -> ClampedLine | None:
+        """The expression in that form, if it has it."""
         return None
 
     def _rebuilt(self, operand: Callable[[Expr], Expr], constant: Callable[[Array], Array]) -> Expr:
-        values = (getattr(self, field.name) for field in dataclasses.fields(self))
-        return type(self)(
-            *(
-                operand(v)
-                if isinstance(v, Expr)
-                else constant(v)
-                if isinstance(v, np.ndarray)
-                else v
-                for v in values
-            )
-        )
+        def changed(value: object) -> object:
+            if isinstance(value, Expr):
+                return operand(value)
+            return constant(value) if isinstance(value, np.ndarray) else value
+
+        return type(self)(*(changed(getattr(self, f.name)) for f in dataclasses.fields(self)))
 
 
 CODE = Expr()
@@ -107,25 +116,28 @@ class Affine(Expr):
         a, b = inner.lo * gain, inner.hi * gain
         a, b = np.minimum(a, b), np.maximum(a, b)
         return Enclosure(
-            a + offset - (abs(a) + abs(offset)) * _SLOP,
-            b + offset + (abs(b) + abs(offset)) * _SLOP,
+            a + offset - (abs(a) + abs(offset)) * _MARGIN,
+            b + offset + (abs(b) + abs(offset)) * _MARGIN,
             _times(np.sign(gain), inner.direction),
         )
 
     def affine(self, gain: Array, offset: Array) -> Affine:
         return Affine(self.inner, self.gain * gain, self.offset * gain + offset)
 
-    def clamped_line(self) -> tuple[Array, Array, Array, Array] | None:
+    def clamped_line(self) -> ClampedLine | None:
         if type(self.inner) is Expr:
             far = np.full(len(self.gain), math.inf, object)
-            return self.gain, self.offset, -far, far
+            return ClampedLine(self.gain, self.offset, -far, far)
         if (line := self.inner.clamped_line()) is None:
             return None
-        a, b = (
-            each(lambda v, g, o: v * g + o if g else o, e, self.gain, self.offset) for e in line[2:]
-        )
-        gain, offset = line[0] * self.gain, line[1] * self.gain + self.offset
-        return gain, offset, np.minimum(a, b), np.maximum(a, b)
+
+        def moved(end: Array) -> Array:
+            """An infinite bound times a gain of zero is zero."""
+            return each(lambda v, g, o: v * g + o if g else o, end, self.gain, self.offset)
+
+        a, b = moved(line.lo), moved(line.hi)
+        gain, offset = line.gain * self.gain, line.offset * self.gain + self.offset
+        return ClampedLine(gain, offset, np.minimum(a, b), np.maximum(a, b))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,14 +160,14 @@ class Clamp(Expr):
         inner = self.inner.enclose(channel, lo, hi)
         low, high = (bound[channel] for bound in self.approximate)
         flat = (inner.hi < low) | (inner.lo > high)
-        ends = (np.clip(end, low, high) for end in inner[:2])
+        ends = (np.clip(end, low, high) for end in inner.ends)
         return _outward(*ends, direction=np.where(flat, 0, inner.direction))
 
-    def clamped_line(self) -> tuple[Array, Array, Array, Array] | None:
+    def clamped_line(self) -> ClampedLine | None:
         if (line := self.inner.clamped_line()) is None:
             return None
-        lo, hi = (np.minimum(np.maximum(end, self.lo), self.hi) for end in line[2:])
-        return line[0], line[1], lo, hi
+        lo, hi = (np.minimum(np.maximum(end, self.lo), self.hi) for end in (line.lo, line.hi))
+        return ClampedLine(line.gain, line.offset, lo, hi)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,11 +180,11 @@ class Apply(Expr):
 
     def enclose(self, channel: Array, lo: Array, hi: Array) -> Enclosure:
         inner = self.inner.enclose(channel, lo, hi)
-        a, b = (self.function.approximate(end) for end in inner[:2])
+        a, b = (self.function.approximate(end) for end in inner.ends)
         if math.isnan(self.function.direction):
             a, b = a - (inner.hi - inner.lo), a + (inner.hi - inner.lo)
         direction = _times(np.float64(self.function.direction), inner.direction)
-        return _outward(a, b, direction=direction, slop=2.0**-40)
+        return _outward(a, b, direction=direction, margin=2.0**-40)
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,7 +202,7 @@ class Combine(Expr):
         if self.kind == "add":
             return _outward(a.lo + b.lo, a.hi + b.hi, direction=_plus(a.direction, b.direction))
         direction = _plus(_times(a.sign, b.direction), _times(b.sign, a.direction))
-        return _outward(*(u * v for u in a[:2] for v in b[:2]), direction=direction)
+        return _outward(*(u * v for u in a.ends for v in b.ends), direction=direction)
 
 
 def line(gain: Array, offset: Array) -> Affine:
@@ -209,9 +221,9 @@ def _key(value: float) -> object:
     return value if isinstance(value, float) else value.as_integer_ratio()
 
 
-def _outward(*ends: Array, direction: Array, slop: float = _SLOP) -> Enclosure:
+def _outward(*ends: Array, direction: Array, margin: float = _MARGIN) -> Enclosure:
     lo, hi = np.minimum.reduce(ends), np.maximum.reduce(ends)
-    return Enclosure(lo - abs(lo) * slop, hi + abs(hi) * slop, direction)
+    return Enclosure(lo - abs(lo) * margin, hi + abs(hi) * margin, direction)
 
 
 def _times(a: Array | np.float64, b: Array) -> Array:

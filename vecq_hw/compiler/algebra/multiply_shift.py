@@ -7,7 +7,7 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.ir import Array
 
-_FAR = np.iinfo(np.int64).max
+_UNBOUNDED = np.iinfo(np.int64).max
 
 
 def fit(steps: ir.Threshold, x: ir.Tensor) -> ir.Rescale | None:
@@ -60,8 +60,8 @@ class _Problem:
             if int(m.max()) * self.reach >= 1 << 60:
                 return None
             need = targets - m[:, None] * at
-            lower = np.where(self.reached[rows], need, -_FAR)
-            upper = np.where(self.missed[rows], need + (m[:, None] - 1), _FAR)
+            lower = np.where(self.reached[rows], need, -_UNBOUNDED)
+            upper = np.where(self.missed[rows], need + (m[:, None] - 1), _UNBOUNDED)
             i, j, k = lower.argmax(axis=1), upper.argmin(axis=1), np.arange(len(rows))
             least, most = lower[k, i], upper[k, j]
             addend[rows] = np.clip(0, least, most)

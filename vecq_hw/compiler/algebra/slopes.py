@@ -34,15 +34,15 @@ def _slope(expr: Expr, channel: Array, lo: Array, hi: Array) -> Interval:
         return _slope(operand, channel, lo, hi)
 
     def value(operand: Expr) -> Interval:
-        return operand.enclose(channel, lo, hi)[:2]
+        return operand.enclose(channel, lo, hi).ends
 
     match expr:
         case Affine():
             return _hull(*(end * expr.approximate[0][channel] for end in slope(expr.inner)))
         case Clamp():
             (a, b), (low, high) = value(expr.inner), (end[channel] for end in expr.approximate)
-            passes = (a > low) & (b < high), (b >= low) & (a <= high)  # everywhere, somewhere
-            return _product(slope(expr.inner), (passes[0] * 1.0, passes[1] * 1.0))
+            always_inside, ever_inside = (a > low) & (b < high), (b >= low) & (a <= high)
+            return _product(slope(expr.inner), (always_inside * 1.0, ever_inside * 1.0))
         case Apply():
             a, b = value(expr.inner)
             outer = _hull(*map(expr.function.derivative, (a, b, np.clip(0, a, b))))

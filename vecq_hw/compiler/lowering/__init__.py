@@ -56,7 +56,7 @@ def at_node(cx: Context, node: onnx.NodeProto) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except UnquantizedInputError as error:
-        raise UnquantizedInputError(error.args[0], node.name) from None
+        raise UnquantizedInputError(error.input_name, node.name) from None
     except InvalidGraphError as error:
         wide = "62 bits" in str(error)
         fix = "put a quantizer before it" if wide else "check its shapes and attributes"
@@ -73,10 +73,8 @@ def lower_graph(cx: Context, graph: onnx.GraphProto) -> None:
             cx.values[tensor.name] = constants.read_tensor(tensor)
     cx.ahead = quantizers_ahead(graph)
     for node in constants_first(graph):
-        if all(
-            name in cx.values for name in node.output
-        ):  # a constant that an earlier attempt folded
-            continue
+        if all(name in cx.values for name in node.output):
+            continue  # a constant that an earlier attempt folded
         with at_node(cx, node):
             cx.values.update(zip(node.output, _lower_node(cx), strict=False))
             batch.track(cx)

@@ -56,9 +56,9 @@ class Term:
         if isinstance(self.value, Unquantized):
             return self._term(self.value.then("max", low.value).then("min", high.value))
         x, bounds = self._spread(low, high)
-        slack = x.slack.copy()
-        slack[2] = np.maximum(slack[2], abs(np.clip(0, *exact.floats(bounds))))
-        return self._term(x.derive(Clamp(x.expr, *bounds), slack, 0))
+        nearest_to_zero = abs(np.clip(0, *exact.floats(bounds)))
+        errors = x.errors.with_magnitude(np.maximum(x.errors.magnitude, nearest_to_zero))
+        return self._term(x.derive(Clamp(x.expr, *bounds), errors, float_roundings=0))
 
     def maximum(self, other: Operand) -> Term:
         a, b = self._ordered(other)
@@ -79,10 +79,10 @@ class Term:
                 f"{name} is undefined for part of its input's range, {lo.min():g} to {hi.max():g}",
                 "clip the input first",
             )
-        slack = x.slack * function.steepest(lo, hi)
-        slack[1] += function.jump * (x.slack[1] > 0)
-        slack[2] = np.inf
-        return self._term(x.derive(Apply(x.expr, function), slack, 8))
+        errors = x.errors.scaled(function.steepest(lo, hi))
+        errors = errors.plus_integer_error(function.jump * (x.errors.integer > 0))
+        errors = errors.with_magnitude(np.full(x.tensor.channels, np.inf))
+        return self._term(x.derive(Apply(x.expr, function), errors, float_roundings=8))
 
     def _term(self, other: Operand | Value) -> Term:
         if isinstance(other, int | float | Fraction):
@@ -129,13 +129,13 @@ class Term:
         if a.tensor != b.tensor:
             return (linear.add if kind == "add" else linear.multiply)(self.cx, a, b)
         if kind == "mul":
-            return a.derive(Combine("mul", a.expr, b.expr), linear.product_slack(a, b))
+            return a.derive(Combine("mul", a.expr, b.expr), a.errors * b.errors)
         if a.line and b.line:
             both = replace(
                 a.line, gain=a.line.gain + b.line.gain, offset=a.line.offset + b.line.offset
             )
-            return a.derive(both, a.slack + b.slack)
-        return a.derive(Combine("add", a.expr, b.expr), a.slack + b.slack)
+            return a.derive(both, a.errors + b.errors)
+        return a.derive(Combine("add", a.expr, b.expr), a.errors + b.errors)
 
 
 Operand = Term | Constant | float | Fraction

@@ -16,6 +16,7 @@ from vecq_hw.compiler.lowering import weight_layers
 from vecq_hw.compiler.lowering.quantizers import integer_operand
 from vecq_hw.compiler.tensors import batch, layout
 from vecq_hw.compiler.tensors.context import Context, Handler
+from vecq_hw.compiler.tensors.error_bounds import ErrorBounds
 from vecq_hw.compiler.tensors.values import (
     Activation,
     Constant,
@@ -193,9 +194,9 @@ def _concat(cx: Context) -> Value:
         x.index // count * tensor.channels + x.index % count + start
         for x, count, start in zip(parts, counts, np.cumsum([0, *counts]).tolist(), strict=False)
     ]
-    slack = np.concatenate([x.slack for x in parts], axis=1)
+    errors = ErrorBounds.concatenate([x.errors for x in parts])
     layer = next((x.layer for x in parts if x.layer), None)
-    return Activation(tensor, np.concatenate(indices, axis), _side_by_side(parts), slack, layer)
+    return Activation(tensor, np.concatenate(indices, axis), _side_by_side(parts), errors, layer)
 
 
 def _concat_constants(parts: list[Constant], axis: int) -> Constant:

@@ -26,7 +26,7 @@ def lower_output(
     axes: tuple[int, ...] = ()
     if isinstance(value, Normalized):
         function, axes = value.function, _normalized_axes(value)
-        value = replace(value.logits, slack=2 * value.logits.slack)
+        value = replace(value.logits, errors=value.logits.errors.scaled(2))
     if not isinstance(value, Activation):
         raise VecQError(f"Output {name!r} depends on no quantized input. Remove it from the model.")
     x = value
@@ -39,12 +39,12 @@ def lower_output(
         x = replace(x, index=x.index[None])
     else:
         axes = tuple(axis - 1 for axis in axes if axis)
-    peak = x.slack[2].max()
+    peak = x.errors.magnitude.max()
     if function is None:
         x, function = _trailing_function(x)
     x, first = _in_edge_order(cx, linear.linearize(cx, x)[0])
     form = linear.linearize(cx, x)[1]
-    bound = x.slack[1].max()
+    bound = x.errors.integer.max()
     if bound > peak / 1024:
         raise cx.refusal(
             f"the sums before the output {name!r} outgrow 62 bits, "
@@ -52,7 +52,7 @@ def lower_output(
             "quantize each activation and each branch of a sum",
         )
     # Outputs are float32, so an error far below a float32 run's own is none worth a word.
-    if bound > x.slack[0].max() / 1024:
+    if bound > x.errors.float32.max() / 1024:
         cx.findings.inexact.append(f"Output {name!r} is not exact: it can be off by {bound:.1e}.")
     scale, bias = exact.floats(form.gain), exact.floats(form.offset)
     edge = ir.OutputEdge(name, x.shape[1:], first, scale, bias, function, axes)

@@ -95,8 +95,10 @@ def _weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Roundi
         for c in operands
     ]
     # A quotient of float32 values is on a boundary, or further from it than float64 can blur.
-    sure = all(a.dtype == np.float32 for a in precise) and rounding.hi - rounding.lo < 1 << 24
-    sure = sure and not zero.value.any()
+    float64_decides = (
+        all(a.dtype == np.float32 for a in precise) and rounding.hi - rounding.lo < 1 << 24
+    )
+    float64_decides = float64_decides and not zero.value.any()
     codes = np.empty(shape, ir.dtype_for(rounding.lo, rounding.hi))
     arrays = [np.broadcast_to(a, shape).reshape(-1) for a in precise]
     rounded = [
@@ -107,7 +109,7 @@ def _weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Roundi
         w, s, z = (a[start : start + _CHUNK].astype(np.float64) for a in rounded)
         steps = w / s + z
         part = float_codes(steps, rounding)
-        if not sure:
+        if not float64_decides:
             near = abs(2 * steps - np.rint(2 * steps)) <= (abs(steps) + abs(z)) * 2.0**-48
             w, s, z = (exact.fractions(a[start : start + _CHUNK][near]) for a in arrays)
             part[near] = exact_codes(w / s + z, rounding)
@@ -117,15 +119,19 @@ def _weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Roundi
 
 def _weights(cx: Context, codes: Array, scale: Constant, zero: Constant, bipolar: bool) -> Value:
     """`(codes - zero) * scale`, on a grid fine enough for a zero point such as one half."""
-    fineness = math.lcm(*(z.denominator for z in zero.exact.flat))
-    if fineness > 256:
+    subdivisions = math.lcm(*(z.denominator for z in zero.exact.flat))
+    if subdivisions > 256:
         exactly = ((2 * codes.astype(object) - 1 if bipolar else codes) - zero.exact) * scale.exact
         return number(exactly)
     if bipolar or zero.value.any():
-        codes = (2 * codes.astype(np.int64) - 1 if bipolar else codes.astype(np.int64)) * fineness
-        codes = np.asarray(codes - exact.integers(np.asarray(zero.exact * fineness)))
+        codes = (
+            2 * codes.astype(np.int64) - 1 if bipolar else codes.astype(np.int64)
+        ) * subdivisions
+        codes = np.asarray(codes - exact.integers(np.asarray(zero.exact * subdivisions)))
         codes = codes.astype(ir.dtype_for(int(codes.min()), int(codes.max())))
-    return QuantizedConstant.on_grid(codes, np.asarray(scale.exact / fineness), cx.node.output[0])
+    return QuantizedConstant.on_grid(
+        codes, np.asarray(scale.exact / subdivisions), cx.node.output[0]
+    )
 
 
 def _quant(cx: Context) -> Value:
@@ -139,9 +145,9 @@ def _quant(cx: Context) -> Value:
 
 
 def _dequantized(steps: Term, scale: Constant) -> Value:
-    """A float32 run makes one rounding here, however many steps we took to write it."""
+    """The real value of a quantizer's codes. Errors from before the quantizer end here."""
     x = steps.cx.integer((steps * scale).value)
-    return x.derive(x.expr, x.slack * [[0], [0], [1]], 2)
+    return x.derive(x.expr, x.errors.reset(), float_roundings=2)
 
 
 def _bipolar(cx: Context) -> Value:

@@ -42,7 +42,8 @@ def weighted(cx: Context, x: Activation, axes: Sequence[tuple[Array, Array]]) ->
         for (places, weights), unit in zip(axes, units, strict=True)
     )
     result = replace(x, tensor=cx.emit(ir.Resample(rows, columns), x.tensor))
-    return result.derive(line(form.gain / math.prod(units), form.offset), x.slack, 16)
+    meaning = line(form.gain / math.prod(units), form.offset)
+    return result.derive(meaning, x.errors, float_roundings=16)
 
 
 def _picked(value: Value, picks: dict[int, Array]) -> Value:
@@ -72,7 +73,8 @@ def _pad(cx: Context) -> Value:
         return _picked(cx.operand(0), picks)
     real = cx.constant(2).exact.item() if cx.has(2) else Fraction(cx.attribute("value", 0))
     x, pending = integer_operand(cx), sorted(picks)
-    x = replace(x, slack=np.maximum(x.slack, np.array([[0], [0], [abs(float(real))]])))
+    magnitude = np.maximum(x.errors.magnitude, abs(float(real)))
+    x = replace(x, errors=x.errors.with_magnitude(magnitude))
     while pending:
         pending, chosen = pending[:-2], pending[-2:]
         x, seen = with_spatial_axes(cx, x, chosen)
@@ -165,7 +167,7 @@ def _resize(cx: Context) -> Value:
         axes.append((places, np.column_stack([1 - (source - below), source - below])))
     y = weighted(cx, x, axes)
     # A float32 run also rounds each position, by more the further out it lies.
-    y = y.derive(y.expr, y.slack, 4 * sum(x.tensor.shape[:2]))
+    y = y.derive(y.expr, y.errors, float_roundings=4 * sum(x.tensor.shape[:2]))
     return replace(y, index=seen.resized(y.tensor).index)
 
 

@@ -16,7 +16,6 @@ from vecq_hw.compiler.lowering.windows import read_window
 from vecq_hw.compiler.tensors import layout, linear
 from vecq_hw.compiler.tensors.context import Context, Handler
 from vecq_hw.compiler.tensors.values import (
-    EPSILON,
     Activation,
     Constant,
     QuantizedConstant,
@@ -92,8 +91,8 @@ def _mac(
         )
     codes, scale = _rows_on_grid(cx, weights, codes, which)
     by_channel = codes.reshape(groups, len(codes) // groups, window.taps, -1)
-    sizes = np.abs(by_channel, dtype=np.int32).sum(axis=2, dtype=np.int64)
-    bits = 61 - int(sizes.sum(axis=2).max()).bit_length()
+    weight_sums = np.abs(by_channel, dtype=np.int32).sum(axis=2, dtype=np.int64)
+    bits = 61 - int(weight_sums.sum(axis=2).max()).bit_length()
     if any(window.padding) or spread:
         x, zero = linear.with_code_for(cx, x, Fraction(0), groups, bits)
         window = replace(window, pad_value=zero)
@@ -112,12 +111,10 @@ def _mac(
         offsets = exact.each(int, form.offset * unit).reshape(groups, -1, 1)
         sums = by_channel.sum(axis=2, dtype=np.int64).astype(object)
         offset = scale * (sums @ offsets).ravel() / unit
-    slack = x.slack.copy()
     # Rounding errors of a long float32 sum grow like its square root.
-    slack[0] += (4 + math.sqrt(codes[0].size) / 4) * EPSILON * x.slack[2]
-    slack = np.einsum("goi,kgi->kgo", sizes, slack.reshape(3, groups, -1)).reshape(3, -1)
-    slack *= np.abs(exact.floats(scale))
-    return Activation(tensor, x.index, line(gain, offset), slack, cx.node.name)
+    errors = x.errors.plus_float_roundings(4 + math.sqrt(codes[0].size) / 4)
+    errors = errors.through_weights(weight_sums).scaled(exact.floats(scale))
+    return Activation(tensor, x.index, line(gain, offset), errors, cx.node.name)
 
 
 def _convolution(cx: Context) -> Value:

@@ -83,7 +83,8 @@ def _sum(cx: Context, x: Activation, window: ir.Window, divisor: int) -> Activat
     share = Fraction(window.taps, divisor)
     result = replace(x, tensor=cx.emit(ir.Pool("sum", window), x.tensor))
     meaning = line(form.gain / divisor, form.offset * share)
-    return result.derive(meaning, x.slack * float(share), 4 + math.sqrt(window.taps))
+    errors = x.errors.scaled(float(share))
+    return result.derive(meaning, errors, float_roundings=4 + math.sqrt(window.taps))
 
 
 def _average(cx: Context, x: Activation, declared: ir.Window, window: ir.Window) -> Activation:

@@ -23,7 +23,11 @@ from vecq_hw.ir.source import Layer, Probe, Rounding
 
 
 class InputLayoutError(Exception):
-    """The guessed layout of the model input of this name would need a transpose."""
+    """The guessed layout of a model input would need a transpose."""
+
+    def __init__(self, input_name: str) -> None:
+        super().__init__(input_name)
+        self.input_name = input_name
 
 
 @dataclass
@@ -140,7 +144,7 @@ class Context:
     def emit(self, op: ir.Op, *inputs: ir.Tensor) -> ir.Tensor:
         result = self.builder.add(self.node.name, op, *inputs)
         self.check_size(result.shape)
-        if isinstance(op, ir.Rescale | ir.Threshold | ir.Table) and inputs[0] in self.from_input:
+        if isinstance(op, ir.Pointwise) and inputs[0] in self.from_input:
             self.from_input[result] = self.from_input[inputs[0]]
         return result
 

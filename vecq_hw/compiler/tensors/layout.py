@@ -103,10 +103,12 @@ def align(cx: Context, a: Activation, b: Activation) -> tuple[Activation, Activa
     a, b = (replace(x, index=np.broadcast_to(x.index, shape)) for x in (a, b))
     if a.tensor == b.tensor and np.array_equal(a.index, b.index):
         return a, b
-    swap = (is_whole(b), b.tensor not in cx.from_input) > (
-        is_whole(a),
-        a.tensor not in cx.from_input,
-    )
+
+    def reason_to_stay(x: Activation) -> tuple[bool, bool]:
+        """A slice has to move anyway, and a model input may yet be read in another layout."""
+        return is_whole(x), x.tensor not in cx.from_input
+
+    swap = reason_to_stay(b) > reason_to_stay(a)
     lead, other = (b, a) if swap else (a, b)
     lead = settle(cx, lead)
     wanted = np.empty(lead.tensor.shape, np.int32)
@@ -121,24 +123,31 @@ def per_channel(cx: Context, x: Activation, *constants: Array) -> tuple[Activati
     x = replace(x, index=np.broadcast_to(x.index, shape))
     if all(c.size == 1 for c in constants):
         return x, [np.repeat(c.ravel(), x.tensor.channels) for c in constants]
-    kinds = [np.unique(c, return_inverse=True) for c in constants]
-    spread = [
-        np.broadcast_to(k.reshape(c.shape), shape)
-        for (_, k), c in zip(kinds, constants, strict=True)
-    ]
+    if (found := _by_channel(x, constants)) is not None:
+        return x, found
     varying = {len(shape) - c.ndim + a for c in constants for a, n in enumerate(c.shape) if n > 1}
-    for attempt in range(3):
-        if attempt == 1 and len(varying) == 1 and len(axes := other_axes(x, min(varying))) <= 2:
-            x = view(cx, x, axes)[0]
-        elif attempt:
-            x = flatten(cx, x)
-        channel = x.index % x.tensor.channels
-        tables = [np.zeros(x.tensor.channels, np.intp) for _ in constants]
-        for table, kind in zip(tables, spread, strict=True):
-            table[channel] = kind
-        if all((table[channel] == kind).all() for table, kind in zip(tables, spread, strict=True)):
-            break
-    return x, [values[table] for (values, _), table in zip(kinds, tables, strict=True)]
+    if len(varying) == 1 and len(spatial := other_axes(x, min(varying))) <= 2:
+        x = view(cx, x, spatial)[0]  # the one axis along which they vary becomes the channels
+        if (found := _by_channel(x, constants)) is not None:
+            return x, found
+    x = flatten(cx, x)
+    found = _by_channel(x, constants)
+    assert found is not None
+    return x, found
+
+
+def _by_channel(x: Activation, constants: Sequence[Array]) -> list[Array] | None:
+    """Each constant's value in each channel, or None if one varies within a channel."""
+    channel, found = x.index % x.tensor.channels, []
+    for constant in constants:
+        values, which = np.unique(constant, return_inverse=True)
+        which = np.broadcast_to(which.reshape(constant.shape), x.shape)
+        table = np.zeros(x.tensor.channels, np.intp)
+        table[channel] = which
+        if (table[channel] != which).any():
+            return None
+        found.append(values[table])
+    return found
 
 
 def arrange(cx: Context, x: Activation, wanted: Array) -> Activation:
@@ -148,9 +157,9 @@ def arrange(cx: Context, x: Activation, wanted: Array) -> Activation:
         classes = channel_classes(x.expr)[1][source]
         if (classes != classes[0]).any():
             x = linear.integer_multiples(cx, x, groups=1)
-        x = replace(x, slack=np.repeat(x.slack.max(axis=1, keepdims=True), x.tensor.channels, 1))
+        x = replace(x, errors=x.errors.worst_channel())
     tensor = _move(cx, *_part_of_concat(cx, x.tensor, wanted))
-    return replace(x, tensor=tensor, expr=x.expr.take(source[0]), slack=x.slack[:, source[0]])
+    return replace(x, tensor=tensor, expr=x.expr.take(source[0]), errors=x.errors.take(source[0]))
 
 
 def _part_of_concat(cx: Context, x: ir.Tensor, wanted: Array) -> tuple[ir.Tensor, Array]:

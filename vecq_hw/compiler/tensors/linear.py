@@ -1,7 +1,7 @@
 """Turns activations into integers that are proportional to their real values, as sums need.
 
 All is exact unless the integers would outgrow 62 bits, or the real values are irrational. Then
-they are rounded, and the second row of `Activation.slack` carries the bound.
+they are rounded, and `ErrorBounds.integer` carries the bound.
 """
 
 from __future__ import annotations
@@ -74,30 +74,31 @@ def add(cx: Context, a: Activation, b: Activation) -> Activation:
     solved = [exact.common_unit((left.gain[c], right.gain[c]), sizes, 61) for c in distinct]
     unit = np.array([unit for unit, _ in solved], object)[classes]
     factors = np.array([multiples for _, multiples in solved], np.int64)[classes].T
-    slack = a.slack + b.slack
+    errors = a.errors + b.errors
     for form, factor, size in zip((left, right), factors, sizes, strict=True):
-        slack[1] += exact.floats(abs(form.gain - unit * factor.astype(object)) * size)
+        wrong = abs(form.gain - unit * factor.astype(object)) * size
+        errors = errors.plus_integer_error(exact.floats(wrong))
     tensor = cx.emit(ir.Add(factors[0].copy(), factors[1].copy()), a.tensor, b.tensor)
     result = replace(a, tensor=tensor, layer=a.layer or b.layer)
-    return result.derive(line(unit, left.offset + right.offset), slack)
+    return result.derive(line(unit, left.offset + right.offset), errors)
 
 
 def multiply(cx: Context, a: Activation, b: Activation) -> Activation:
     """The product of two activations that are laid out alike."""
+    # The factors share 60 bits: equally, unless one needs more than its half.
     narrow = min(a.tensor.bits, b.tensor.bits, 30)
-    bits = (60 - narrow, narrow) if a.tensor.bits > 30 else (30, 30)
-    bits = (narrow, 60 - narrow) if b.tensor.bits > max(30, a.tensor.bits) else bits
+    if max(a.tensor.bits, b.tensor.bits) <= 30:
+        bits = 30, 30
+    elif a.tensor.bits >= b.tensor.bits:
+        bits = 60 - narrow, narrow
+    else:
+        bits = narrow, 60 - narrow
     a, b = (
         integer_multiples(cx, x, x.tensor.channels, n) for x, n in zip((a, b), bits, strict=True)
     )
     gain = linearize(cx, a)[1].gain * linearize(cx, b)[1].gain
     result = replace(a, tensor=cx.emit(ir.Mul(), a.tensor, b.tensor), layer=a.layer or b.layer)
-    return result.derive(line(gain, 0 * gain), product_slack(a, b))
-
-
-def product_slack(a: Activation, b: Activation) -> Array:
-    errors = a.slack[:2] * (b.slack[2] + b.slack[:2]) + b.slack[:2] * a.slack[2]
-    return np.vstack([errors, a.slack[2] * b.slack[2]])
+    return result.derive(line(gain, 0 * gain), a.errors * b.errors)
 
 
 def _rescaled(
@@ -111,13 +112,13 @@ def _rescaled(
     """`multiplier * code + addend`, read as `meaning`, in place of the line `x`."""
     form = linearize(cx, x)[1]
     m, c = multiplier.astype(object), addend.astype(object)
-    slack = x.slack.copy()
     wrong = abs(form.gain - meaning.gain * m) * x.tensor.magnitude
-    slack[1] += exact.floats(wrong + abs(form.offset - meaning.offset - meaning.gain * c))
+    wrong += abs(form.offset - meaning.offset - meaning.gain * c)
+    errors = x.errors.plus_integer_error(exact.floats(wrong))
     op = ir.Rescale(multiplier.astype(np.int64), addend.astype(np.int64), 0, 0, 0)
     lo, hi = (int(min(max(end, limits[0]), limits[1])) for end in op.sum_range(x.tensor))
     tensor = cx.emit(replace(op, lo=lo, hi=hi), x.tensor)
-    return replace(x, tensor=tensor, expr=meaning, slack=slack)
+    return replace(x, tensor=tensor, expr=meaning, errors=errors)
 
 
 def _linear_form(cx: Context, x: Activation, bits: int) -> Activation:
@@ -126,22 +127,22 @@ def _linear_form(cx: Context, x: Activation, bits: int) -> Activation:
     small = len(distinct) * (x.tensor.hi - x.tensor.lo + 1) <= _TABLE_ENTRIES
     if small and not _is_clamped_once(x):
         return _tabulated(cx, x, distinct, classes, bits)
-    # The parts start without slack, and what their rounding adds is put on top of the whole's.
+    # The parts start without error, and what their rounding adds is put on top of the whole's.
     match expr:
         case Affine():
-            inner = linearize(cx, x.afresh(expr.inner), bits)[0]
+            inner = linearize(cx, x.subexpression(expr.inner), bits)[0]
             result = inner.affine(expr.gain, expr.offset)
         case Clamp():
-            result = _clamped(cx, x.afresh(expr.inner), expr, bits)
+            result = _clamped(cx, x.subexpression(expr.inner), expr, bits)
         case Combine():
-            a, b = x.afresh(expr.left), x.afresh(expr.right)
+            a, b = x.subexpression(expr.left), x.subexpression(expr.right)
             result = (add if expr.kind == "add" else multiply)(cx, a, b)
         case _:
             raise cx.refusal(
                 "it needs integers, but reads a nonlinear function of a wide sum",
                 "put an activation quantizer before it",
             )
-    return replace(result, slack=x.slack + result.slack * [[0], [1], [0]])
+    return replace(result, errors=x.errors.plus_integer_error(result.errors.integer))
 
 
 def _is_clamped_once(x: Activation) -> bool:
@@ -149,7 +150,7 @@ def _is_clamped_once(x: Activation) -> bool:
     form = x.expr.clamped_line()
     if form is None:
         return False
-    return bool(np.isinf(exact.floats(form[2:])).any(axis=0).all())
+    return bool((np.isinf(exact.floats(form.lo)) | np.isinf(exact.floats(form.hi))).all())
 
 
 def _tabulated(
@@ -157,7 +158,7 @@ def _tabulated(
 ) -> Activation:
     codes = np.arange(x.tensor.lo, x.tensor.hi + 1)
     points = np.repeat(distinct, len(codes)), np.tile(codes, len(distinct))
-    slack, found = x.slack.copy(), None
+    errors, found = x.errors, None
     # A few entries show at little cost that most smooth functions have no exact table.
     for step in (len(points[0]) // 61 + 1, 1):
         found = exact.exact_unit(x.expr.exact(*(p[::step] for p in points)))
@@ -171,11 +172,11 @@ def _tabulated(
         value = x.expr.enclose(*points, points[1])
         unit = Fraction(2) ** (math.frexp(value.magnitude.max())[1] - min(bits - 1, 40))
         multiples = np.rint(value.lo / float(unit)).astype(np.int64)
-        slack[1] += float(unit) / 2 + (value.hi - value.lo).max()
+        errors = errors.plus_integer_error(float(unit) / 2 + (value.hi - value.lo).max())
     table = multiples.reshape(len(distinct), -1)
     tensor = cx.emit(ir.Table(table if len(distinct) == 1 else table[classes]), x.tensor)
     gain = np.full(x.tensor.channels, unit, object)
-    return replace(x, tensor=tensor, expr=line(gain, 0 * gain), slack=slack)
+    return replace(x, tensor=tensor, expr=line(gain, 0 * gain), errors=errors)
 
 
 def _clamped(cx: Context, x: Activation, clamp: Clamp, bits: int) -> Activation:

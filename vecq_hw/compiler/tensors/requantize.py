@@ -23,7 +23,7 @@ def requantize(cx: Context, x: Activation, rounding: Rounding) -> ir.Tensor:
     """The codes that `rounding` gives for `x`, which is measured in steps of one code."""
     distinct, classes = channel_classes(x.expr)
     expr = x.expr.take(distinct)
-    bound = float(x.slack[1].max())
+    bound = float(x.errors.integer.max())
     if op := _integer_line(expr, rounding, x.tensor):
         result = _emit_rescale(cx, op, classes, x.tensor)
     else:
@@ -104,7 +104,7 @@ def _approximate(cx: Context, x: Activation, rounding: Rounding) -> tuple[ir.Ten
     multiplier, addend = (exact.each(round, w) for w in wanted)
     wrong = abs(wanted[0] - multiplier) * x.tensor.magnitude + abs(wanted[1] - addend)
     ties = rounding.mode not in ("FLOOR", "CEIL")
-    bound = float(wrong.max() + ties) / (1 << shift) + float(x.slack[1].max())
+    bound = float(wrong.max() + ties) / (1 << shift) + float(x.errors.integer.max())
     addend = exact.integers(addend) - (rounding.mode == "CEIL")
     op = ir.Rescale(exact.integers(multiplier), addend, shift, rounding.lo, rounding.hi)
     return cx.emit(op, x.tensor), bound

@@ -10,11 +10,9 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
 from vecq_hw.compiler.algebra.expr import Affine, Enclosure, Expr, line
+from vecq_hw.compiler.tensors.error_bounds import ErrorBounds
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import StepName
-
-#: The relative error of one float32 operation.
-EPSILON = 2.0**-24
 
 
 class Constant:
@@ -93,7 +91,11 @@ class Unquantized:
 
 
 class UnquantizedInputError(Exception):
-    """Integer work needs the model input of this name, and no quantizer stands before it."""
+    """Integer work needs a model input, and no quantizer stands before it."""
+
+    def __init__(self, input_name: str, reader: str = "") -> None:
+        super().__init__(input_name, reader)
+        self.input_name, self.reader = input_name, reader
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,17 +109,15 @@ class Activation:
     tensor: ir.Tensor
     index: Array
     expr: Expr
-    #: Three bounds for each channel: on a float32 run's error; on our own, mostly zero; and on
-    #: the value itself, which in a narrow channel of a wide tensor is far below `bounds`.
-    slack: Array
+    errors: ErrorBounds
     #: The nearest weight layer before it, back to the last quantizer.
     layer: str | None = None
 
     @classmethod
     def of_codes(cls, tensor: ir.Tensor, index: Array) -> Activation:
         ones = exact.fractions(np.ones(tensor.channels, int))
-        slack = np.outer([0, 0, tensor.magnitude], np.ones(tensor.channels))
-        return cls(tensor, index, line(ones, 0 * ones), slack)
+        errors = ErrorBounds.exact(tensor.channels, tensor.magnitude)
+        return cls(tensor, index, line(ones, 0 * ones), errors)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -138,26 +138,22 @@ class Activation:
     @property
     def tolerance(self) -> float:
         """How far a float32 run and ours can be apart."""
-        return float(self.slack[:2].sum(axis=0).max())
+        return float((self.errors.float32 + self.errors.integer).max())
 
-    def afresh(self, expr: Expr, operations: float = 0) -> Activation:
-        """`expr` on the same tensor, with no error but that of float32 `operations`."""
-        return self.derive(
-            expr, np.outer([0, 0, np.inf], np.ones(self.tensor.channels)), operations
-        )
+    def subexpression(self, expr: Expr) -> Activation:
+        """A part of `self.expr` as an activation of its own, with no error yet."""
+        return self.derive(expr, ErrorBounds.exact(self.tensor.channels), float_roundings=0)
 
-    def derive(self, expr: Expr, slack: Array, operations: float = 1) -> Activation:
-        """The result of float32 `operations` more, which carry over `slack`."""
-        result = replace(self, expr=expr, slack=slack.copy())
-        result.slack[2] = np.fmin(slack[2], result.bounds.magnitude)
-        result.slack[0] += operations * EPSILON * result.slack[2]
-        return result
+    def derive(self, expr: Expr, errors: ErrorBounds, *, float_roundings: float = 1) -> Activation:
+        """`expr` on the same tensor, with `errors` and those of a float32 run's new roundings."""
+        result = replace(self, expr=expr)
+        errors = errors.with_magnitude(np.fmin(errors.magnitude, result.bounds.magnitude))
+        return replace(result, errors=errors.plus_float_roundings(float_roundings))
 
     def affine(self, gain: Array, offset: Array) -> Activation:
         """`gain * self + offset`, both given for each channel of `tensor`."""
-        slack = self.slack * np.abs(exact.floats(gain))
-        slack += np.outer([2 * EPSILON, 0, 1], np.abs(exact.floats(offset)))
-        return self.derive(self.expr.affine(gain, offset), slack, 2)
+        errors = self.errors.scaled(exact.floats(gain)).shifted(exact.floats(offset))
+        return self.derive(self.expr.affine(gain, offset), errors, float_roundings=2)
 
 
 @dataclass(frozen=True, eq=False)

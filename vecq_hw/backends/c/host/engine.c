@@ -12,7 +12,10 @@
 #include "../kernels/vq_layers.h"
 #include "vq_gemm.h"
 
-enum { LOOP, GEMM, COPY, FILL, ADD, MUL, POOL, RESAMPLE, SHUFFLE, EMBEDDING };
+enum {
+    VQ_RUN_LOOP, VQ_RUN_GEMM, VQ_RUN_COPY, VQ_RUN_FILL, VQ_RUN_ADD, VQ_RUN_MUL, VQ_RUN_POOL,
+    VQ_RUN_RESAMPLE, VQ_RUN_SHUFFLE, VQ_RUN_EMBEDDING
+};
 enum { ARENA = -1, MAX_THREADS = 256 };
 enum { DONE, UNUSUAL_INPUT, NO_MEMORY };
 
@@ -27,7 +30,7 @@ typedef struct {
 
 typedef struct {
     int32_t kernel;
-    int32_t repeats, length; /* LOOP: so many times over so many of the next steps */
+    int32_t repeats, length; /* VQ_RUN_LOOP: so many times over so many of the next steps */
     const void *params;
     operand a, b, y;
 } step;
@@ -131,21 +134,21 @@ static void run_steps(const batch *b, const step *s, int32_t length, ptrdiff_t t
     for (const step *end = s + length; s < end; s += 1 + s->length) {
         char *x = locate(b, &s->a, time), *other = locate(b, &s->b, time),
              *y = locate(b, &s->y, time);
-        if (s->kernel == LOOP) {
+        if (s->kernel == VQ_RUN_LOOP) {
             for (ptrdiff_t t = 0; t < s->repeats; t++) run_steps(b, s + 1, s->length, t);
-        } else if (s->kernel == GEMM) {
+        } else if (s->kernel == VQ_RUN_GEMM) {
             run_gemm(b, s->params, x, y, s->y.size);
         } else {
             for (ptrdiff_t i = 0; i < b->samples;
                  i++, x += s->a.size, other += s->b.size, y += s->y.size) {
                 switch (s->kernel) {
-                case COPY: vq_copy(s->params, x, y); break;
-                case FILL: vq_fill(s->params, y); break;
-                case ADD: vq_add(s->params, x, other, y); break;
-                case MUL: vq_mul(s->params, x, other, y); break;
-                case POOL: vq_pool(s->params, x, y); break;
-                case RESAMPLE: vq_resample(s->params, x, y); break;
-                case SHUFFLE: vq_shuffle(s->params, x, y); break;
+                case VQ_RUN_COPY: vq_copy(s->params, x, y); break;
+                case VQ_RUN_FILL: vq_fill(s->params, y); break;
+                case VQ_RUN_ADD: vq_add(s->params, x, other, y); break;
+                case VQ_RUN_MUL: vq_mul(s->params, x, other, y); break;
+                case VQ_RUN_POOL: vq_pool(s->params, x, y); break;
+                case VQ_RUN_RESAMPLE: vq_resample(s->params, x, y); break;
+                case VQ_RUN_SHUFFLE: vq_shuffle(s->params, x, y); break;
                 default: vq_embedding(s->params, x, y); break;
                 }
             }
