@@ -18,6 +18,8 @@ from torch import Tensor, nn
 
 import vecq_hw
 from vecq_hw._files import StrPath, check_writable, write_file
+from vecq_hw.data.description import METADATA_KEY as DESCRIPTION_KEY
+from vecq_hw.data.description import DataDescription
 from vecq_hw.errors import VecQError
 from vecq_hw.export.labels import attach_labels
 from vecq_hw.export.tidy import tidy
@@ -32,14 +34,24 @@ _OPSET = 18
 
 
 def export_qonnx(
-    model: nn.Module, example_input: Any, path: StrPath, *, dynamo: bool | None = None
+    model: nn.Module,
+    example_input: Any,
+    path: StrPath,
+    *,
+    dynamo: bool | None = None,
+    description: DataDescription | None = None,
 ) -> None:
     """Write `model`, as it computes in evaluation mode, to `path`. The model is not changed.
 
     `example_input` is a tensor or a tuple of tensors, and gives the file its shapes. `dynamo`
     chooses between torch's exporters. Unset, the slower dynamo takes over if the other fails.
+    `description` says what the input and the output mean, and is stored in the file.
     """
     require_module(model, "export_qonnx")
+    if not isinstance(description, DataDescription | None):
+        raise VecQError(
+            f"description must be a vecq_hw.data.DataDescription, not {type(description).__name__}."
+        )
     check_writable(path)
     require_finite(model)
     if any(quantizer.batches == 0 for quantizer in activation_quantizers(model)):
@@ -52,8 +64,16 @@ def export_qonnx(
     with _quietly():
         proto, modules = tidy(_trace(model, example_input, dynamo))
     proto.producer_name, proto.producer_version = "vecq-hw", vecq_hw.__version__
-    onnx.helper.set_model_props(proto, {_METADATA_KEY: _metadata(model, modules)})
+    entries = {_METADATA_KEY: _metadata(model, modules)}
+    if description is not None:
+        description.check_model(*map(_sample_shape, (proto.graph.input[0], proto.graph.output[0])))
+        entries[DESCRIPTION_KEY] = description.to_json()
+    onnx.helper.set_model_props(proto, entries)
     write_file(path, proto.SerializeToString())
+
+
+def _sample_shape(tensor: onnx.ValueInfoProto) -> list[int]:
+    return [size.dim_value for size in tensor.type.tensor_type.shape.dim[1:]]
 
 
 def _trace(model: nn.Module, example_input: Any, dynamo: bool | None) -> onnx.ModelProto:
