@@ -9,7 +9,9 @@ import json
 import os
 import sys
 import uuid
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +19,16 @@ from vecq_hw.errors import VecQError
 
 MANIFEST = ".vecq-hw.json"
 _MANIFEST_VERSION = 1
+_UNNAMED = ""
+_MAKEFILE = "Makefile"
+#: No other file of a project refers to these by name.
+_RENAMABLE = {_MAKEFILE, "CMakeLists.txt", "README.md"}
 
 StrPath = str | os.PathLike[str]
+
+
+class SharedFolderWarning(UserWarning):
+    """A project was generated beside another one, so plain `make` does not build it."""
 
 
 def write_file(path: StrPath, content: str | bytes) -> None:
@@ -35,22 +45,50 @@ def write_files(folder: StrPath, files: Mapping[str, str | bytes], *, prune: boo
     files of an earlier pruning call that are no longer wanted are removed.
     """
     root = Path(folder)
-    data = {name: c.encode() if isinstance(c, str) else c for name, c in files.items()}
-    digests = {name: hashlib.sha256(content).hexdigest() for name, content in data.items()}
     with _reporting(root), _locked(root):
-        known, project = _read_manifest(root)
-        for name in data:
-            _check(root / name, {known.get(name), digests[name]})
-        stale = {name: known.pop(name, "") for name in project if prune and name not in data}
-        manifest = {
-            "version": _MANIFEST_VERSION,
-            "files": known | digests,
-            "project": sorted(data) if prune else project,
+        _write(root, _Manifest.read(root), _encoded(files), _UNNAMED if prune else None)
+
+
+def write_project(folder: StrPath, name: str, files: Mapping[str, str | bytes]) -> Path:
+    """Write or renew the project `name`, leave the folder's other projects whole, and give the
+    path of its Makefile.
+
+    Projects share the files that they have alike. Where only the build files and the README
+    differ, this project's get its name as a prefix. Otherwise it goes into the subfolder `name`.
+    """
+    root, data = Path(folder), _encoded(files)
+    with _reporting(root), _locked(root):
+        manifest = _Manifest.read(root)
+        manifest.adopt(name)
+        taken = {
+            file
+            for file in manifest.files_of_others(name) & data.keys()
+            if (root / file).exists() and manifest.files.get(file) != _sha256(data[file])
         }
-        data[MANIFEST] = json.dumps(manifest, indent=1, sort_keys=True).encode()
-        _replace_all({root / name: content for name, content in data.items()})
-        for name, digest in stale.items():
-            _remove_unedited(root, name, digest)
+        if taken <= _RENAMABLE:
+            moved = {file: f"{name}.{file}" for file in taken}
+            _write(root, manifest, {moved.get(file, file): c for file, c in data.items()}, name)
+            makefile = root / moved.get(_MAKEFILE, _MAKEFILE)
+        else:
+            makefile = write_project(root / name, name, data)
+            _write(root, manifest, {}, name)
+    if makefile != root / _MAKEFILE:
+        warnings.warn(
+            f"{root} also holds a project of another name, which stays as it is. "
+            f"The Makefile of {name!r} is {makefile}.",
+            SharedFolderWarning,
+            stacklevel=3,
+        )
+    return makefile
+
+
+def remove_files(folder: StrPath, names: Iterable[str]) -> None:
+    """Remove those of the named files that vecq-hw generated and nobody has edited."""
+    root = Path(folder)
+    with _reporting(root), _locked(root):
+        digests = _Manifest.read(root).files
+        for name in names:
+            _remove_unedited(root, name, digests.get(name))
 
 
 def npy_bytes(array: Any) -> bytes:
@@ -65,7 +103,7 @@ def check_writable(*paths: StrPath) -> None:
     """Raise now what `write_file` would raise later, before long work is spent."""
     for path in map(Path, paths):
         with _reporting(path):
-            _check(path, {_read_manifest(path.parent)[0].get(path.name)})
+            _check(path, {_Manifest.read(path.parent).files.get(path.name)})
             parent = next(p for p in path.absolute().parents if p.exists())
             if not parent.is_dir() or not os.access(parent, os.W_OK):
                 raise VecQError(f"Cannot write {path}: {parent} is not a writable folder.")
@@ -115,23 +153,76 @@ def _check(path: Path, ours: set[str | None]) -> None:
         )
 
 
-def _remove_unedited(root: Path, name: str, digest: str) -> None:
+def _remove_unedited(root: Path, name: str, digest: str | None) -> None:
     path = root / name
     if path.resolve().is_relative_to(root.resolve()) and path.is_file() and _digest(path) == digest:
         path.unlink()
 
 
-def _read_manifest(root: Path) -> tuple[dict[str, str], list[str]]:
-    path = root / MANIFEST
-    if not path.is_file():
-        return {}, []
-    try:
-        manifest = json.loads(path.read_bytes())
-        if manifest["version"] == _MANIFEST_VERSION:
-            return dict(manifest["files"]), list(manifest["project"])
-    except (ValueError, KeyError, TypeError):
-        pass
-    raise VecQError(f"{path} is damaged or from a newer vecq-hw. Remove it or choose another path.")
+@dataclass
+class _Manifest:
+    """The digest of each file that was written into a folder, and the files of each project."""
+
+    files: dict[str, str]
+    projects: dict[str, list[str]]
+
+    @classmethod
+    def read(cls, root: Path) -> _Manifest:
+        path = root / MANIFEST
+        if not path.is_file():
+            return cls({}, {})
+        try:
+            content = json.loads(path.read_bytes())
+            if content["version"] == _MANIFEST_VERSION:
+                projects = dict(content.get("projects", {})) | {_UNNAMED: content["project"]}
+                return cls(dict(content["files"]), {n: list(f) for n, f in projects.items()})
+        except (ValueError, KeyError, TypeError):
+            pass
+        raise VecQError(
+            f"{path} is damaged or from a newer vecq-hw. Remove it or choose another path."
+        )
+
+    def to_bytes(self) -> bytes:
+        content = {
+            "version": _MANIFEST_VERSION,
+            "files": self.files,
+            "project": self.projects.get(_UNNAMED, []),
+            "projects": {n: files for n, files in self.projects.items() if files and n != _UNNAMED},
+        }
+        return json.dumps(content, indent=1, sort_keys=True).encode()
+
+    def files_of_others(self, project: str) -> set[str]:
+        return {file for name, files in self.projects.items() if name != project for file in files}
+
+    def adopt(self, name: str) -> None:
+        """A project that was stored without its name shows it in the names of its sources."""
+        marks = (f"{name}.h", f"{name}_top.cpp", f"{name}_top.sv")
+        if any(file in marks for file in self.projects.get(_UNNAMED, ())):
+            self.projects[name] = self.projects.pop(_UNNAMED)
+
+
+def _encoded(files: Mapping[str, str | bytes]) -> dict[str, bytes]:
+    return {name: c.encode() if isinstance(c, str) else c for name, c in files.items()}
+
+
+def _sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _write(root: Path, manifest: _Manifest, data: dict[str, bytes], project: str | None) -> None:
+    """If `data` is all of a `project`, that project's other files are removed."""
+    digests = {name: _sha256(content) for name, content in data.items()}
+    for name in data:
+        _check(root / name, {manifest.files.get(name), digests[name]})
+    stale = {}
+    if project is not None:
+        unwanted = {*manifest.projects.get(project, ())} - manifest.files_of_others(project)
+        stale = {name: manifest.files.pop(name, None) for name in unwanted - data.keys()}
+        manifest.projects[project] = sorted(data)
+    manifest.files |= digests
+    _replace_all({root / n: c for n, c in (data | {MANIFEST: manifest.to_bytes()}).items()})
+    for name, digest in stale.items():
+        _remove_unedited(root, name, digest)
 
 
 def _replace_all(files: Mapping[Path, bytes]) -> None:
@@ -141,9 +232,19 @@ def _replace_all(files: Mapping[Path, bytes]) -> None:
         for path, temporary in staged.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             temporary.write_bytes(files[path])
-        for path, temporary in staged.items():
-            temporary.replace(path)
+        try:
+            _rename(staged)
+        except KeyboardInterrupt:
+            # A file without its entry in the manifest would pass for an edited one.
+            _rename(staged)
+            raise
     finally:
         for temporary in staged.values():
             with contextlib.suppress(OSError):
                 temporary.unlink()
+
+
+def _rename(staged: Mapping[Path, Path]) -> None:
+    for path, temporary in staged.items():
+        if temporary.exists():
+            temporary.replace(path)

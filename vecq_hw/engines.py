@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw._files import StrPath, write_files
+from vecq_hw._files import StrPath, write_project
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.sim import edges, fast
@@ -99,7 +99,7 @@ def generate(
 
     `name` prefixes its identifiers. The first samples of `x` become the test bench's vectors.
     """
-    write_files(out, render(graph, target, name, plan, x), prune=True)
+    write_project(out, name, render(graph, target, name, plan, x))
 
 
 def render(graph: ir.Graph, target: str, name: str, plan: Plan | None, x: Any) -> Files:

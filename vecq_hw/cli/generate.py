@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from vecq_hw._files import write_files
+from vecq_hw._files import write_project
 from vecq_hw.cli import options
 from vecq_hw.cli.console import JsonFlag, print_json, progress, show, warn
 from vecq_hw.errors import VecQError
@@ -45,13 +45,14 @@ def generate(
         raise VecQError("--synth runs Yosys on Verilog. Use it with --target verilog.")
     graph = options.load_graph(model, input_format)
     x = options.load_inputs(graph, inputs, raw_pixels) if inputs else None
-    figures: dict[str, Any] = {"target": target.value, "folder": str(out)}
+    figures: dict[str, Any] = {"target": target.value}
     with progress("Generating"):
         plan = options.load_plan(graph, plan_file, fps, clock_mhz, part)
         if plan is None and target != Target.c:
             plan = hardware.make_plan(graph)
         files = engines.render(graph, target.value, name, plan, x)
-        write_files(out, files, prune=True)
+        makefile = write_project(out, name, files)
+    figures |= {"folder": str(makefile.parent), "makefile": makefile.name}
     if plan:
         figures["plan"] = plan.figures()
         for warning in plan.warnings:
@@ -89,4 +90,7 @@ def _show(figures: dict[str, Any]) -> None:
     if families := figures.get("synthesized"):
         headers = ("Synthesized", *next(iter(families.values())))
         show("", terminal.table(headers, [(f, *counts.values()) for f, counts in families.items()]))
-    show(terminal.text(f"Wrote {figures['folder']}. Run `make` there for the self-checking bench."))
+    make = "make" if figures["makefile"] == "Makefile" else f"make -f {figures['makefile']}"
+    show(
+        terminal.text(f"Wrote {figures['folder']}. Run `{make}` there for the self-checking bench.")
+    )

@@ -63,10 +63,20 @@ def _row(graph: ir.Graph, layer: Layer, node: ir.Node) -> dict[str, Any]:
         "accumulator_bits": node.output.bits if isinstance(op, ir.Conv) else None,
         "output_bits": probe.tensor.bits if probe else None,
         "requantizer": type(writer.op).__name__ if writer and writer is not node else None,
-        "macs": node.macs,
+        "macs": node.macs * _turns(graph, node),
         "scale": [float(layer.scale.min()), float(layer.scale.max())],
         **{key: _noted(layer.training.get(key)) for key in _NOTED},
     }
+
+
+def _turns(graph: ir.Graph, node: ir.Node) -> int:
+    """How often `node` runs for one sample: once, or once for each step of the loops around it."""
+    for outer in graph.nodes:
+        if outer is node:
+            return 1
+        if isinstance(outer.op, ir.Scan) and (turns := _turns(outer.op.body, node)):
+            return outer.inputs[0].pixels * turns
+    return 0
 
 
 def _kind(op: ir.Conv | ir.Embedding, x: ir.Tensor) -> str:
