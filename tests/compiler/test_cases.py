@@ -1,5 +1,6 @@
 """Every case compiles exactly, and the numpy simulator gives the oracle's values."""
 
+import numpy as np
 import pytest
 
 import vecq_hw
@@ -38,3 +39,13 @@ def test_wide_operand_of_a_concat_does_not_loosen_verify_for_the_narrow_one():
     sums = net.dense(net.codes(64, scale=0.01), 2, bits=12, scale=1e-4)
     graph = vecq_hw.compile_qonnx(net.model(net.quant(net.Concat(x, sums, axis=1), 0.05)))
     assert graph.source.probes[-1].tolerance < 0.01
+
+
+@pytest.mark.parametrize("per_channel", [False, True])
+@pytest.mark.parametrize("narrow", [0, 1])
+@pytest.mark.parametrize("bits", [2, 3, 4, 8])
+def test_weights_on_a_grid_with_a_zero_take_their_own_bits(bits, narrow, per_channel):
+    net = Net()
+    scale = np.float32([0.1, 0.07, 0.013]) if per_channel else 0.1
+    y = net.MatMul(net.codes(200), net.weights(200, 3, bits=bits, scale=scale, narrow=narrow))
+    assert vecq_hw.compile_qonnx(net.model(y)).weight_bits == 600 * bits

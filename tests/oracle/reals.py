@@ -6,7 +6,7 @@ never reaches its limit, so that rounding downward sees it on the right side.
 
 import math
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
 
 import mpmath
 import numpy as np
@@ -48,6 +48,9 @@ def exp(x):
 
 def log(x):
     return _precisely(_MP.log, x)
+
+
+atan, cos, sin = (partial(_precisely, function) for function in (_MP.atan, _MP.cos, _MP.sin))
 
 
 def sigmoid(x):

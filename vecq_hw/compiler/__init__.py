@@ -124,7 +124,7 @@ def _lower(
         try:
             for info in infos:
                 channels_first = layouts[info.name] is not _InputLayout.CHANNELS_LAST
-                x = inputs.declare(info, channels_first)
+                x = inputs.declare(info, channels_first, has_format=info.name in formats)
                 stated = info.name in unquantized
                 cx.values[info.name] = inputs.formatted(cx, x, formats[info.name]) if stated else x
             lower_graph(cx, model.graph)

@@ -7,7 +7,9 @@ from typing import Literal
 
 from vecq_hw.ir.types import Array
 
-StepName = Literal["add", "mul", "div", "max", "min"]
+#: One float operation on each value. The operand is a constant that broadcasts against (height,
+#: width, channels), the number of a slot, or None. docs/integer-graph.md lists the operations.
+Step = tuple[str, Array | int | None]
 
 #: QONNX's rounding modes; ROUND takes ties to even, UP and HALF_UP go away from zero.
 ROUNDING_MODES = ("ROUND", "CEIL", "FLOOR", "UP", "DOWN", "HALF_UP", "HALF_DOWN")
@@ -34,22 +36,40 @@ class Edge:
 class InputEdge(Edge):
     """Apply `steps` in float32, round by `rounding`, and clamp to the integer tensor's range.
 
-    A step's constant is float32 and broadcasts against (height, width, channels). Two edges
-    have the same name where one model input feeds two quantizers.
+    Two edges have the same name where one model input feeds two quantizers.
     """
 
-    steps: tuple[tuple[StepName, Array], ...] = ()
+    steps: tuple[Step, ...] = ()
     rounding: str = EXACT
+
+    @property
+    def has_functions(self) -> bool:
+        return _has_functions(self.steps)
 
 
 @dataclass(frozen=True, eq=False)
 class OutputEdge(Edge):
-    """`code * scale[c] + bias[c]` in float64, then `function`, stored as float32.
+    """`code * scale[c] + bias[c]` in float64, then `steps` and `function`, stored as float32.
 
-    Softmax and LogSoftmax run over `axes` of `shape`.
+    Softmax and LogSoftmax run over `axes` of `shape`. If only parts of a Concat have one, it runs
+    over each row of each matrix in `sets`, which hold flat positions.
     """
 
     scale: Array | float = 1.0
     bias: Array | float = 0.0
     function: Literal["Relu", "Sigmoid", "Tanh", "Softmax", "LogSoftmax"] | None = None
     axes: tuple[int, ...] = ()
+    steps: tuple[Step, ...] = ()
+    sets: tuple[Array, ...] = ()
+
+    @property
+    def has_functions(self) -> bool:
+        return _has_functions(self.steps)
+
+
+def _has_functions(steps: tuple[Step, ...]) -> bool:
+    """Whether `steps` do more than add, multiply, divide and clip with constants."""
+    return any(
+        name in ("pow", "mask") or operand is None or isinstance(operand, int)
+        for name, operand in steps
+    )

@@ -7,30 +7,10 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
-from vecq_hw.ir.edges import EXACT, SIGN
+from vecq_hw.ir.edges import EXACT
+from vecq_hw.sim.float_math import apply_function, explain_nan, round_codes, run_steps
 
-_STEPS = {"add": np.add, "mul": np.multiply, "div": np.divide, "max": np.maximum, "min": np.minimum}
-
-
-def round_codes(x: Array, mode: str) -> Array:
-    """Round floats as QONNX does, in their own precision."""
-    match mode:
-        case "ROUND":
-            return np.rint(x)
-        case "CEIL":
-            return np.ceil(x)
-        case "FLOOR":
-            return np.floor(x)
-        case "DOWN":
-            return np.trunc(x)
-        case "UP":
-            return np.copysign(np.ceil(np.abs(x)), x)
-        case "HALF_UP":
-            return np.sign(x) * np.floor(np.abs(x) + 0.5)
-        case "HALF_DOWN":
-            return np.sign(x) * np.ceil(np.abs(x) - 0.5)
-    assert mode == SIGN, mode
-    return (x >= 0).astype(x.dtype)
+__all__ = ["decode", "encode", "round_codes", "to_codes", "unrounded"]
 
 
 def unrounded(edge: ir.InputEdge, tensor: ir.Tensor, x: Array) -> Array:
@@ -43,9 +23,10 @@ def unrounded(edge: ir.InputEdge, tensor: ir.Tensor, x: Array) -> Array:
         return x
     with np.errstate(over="ignore"):
         x = x.astype(np.float32, copy=False)
-        for name, constant in edge.steps:
-            x = _STEPS[name](x, constant)
-    return x
+    result: Array = run_steps(edge.steps, x)
+    if edge.steps and np.isnan(result).any():
+        raise VecQError(explain_nan(edge.name, edge.steps, x, result))
+    return result
 
 
 def encode(edge: ir.InputEdge, tensor: ir.Tensor, x: Array) -> Array:
@@ -69,20 +50,9 @@ def to_codes(edge: ir.InputEdge, tensor: ir.Tensor, x: Array) -> Array:
 
 def decode(edge: ir.OutputEdge, codes: Array) -> Array:
     """Codes to model outputs."""
-    y = codes.astype(np.float64) * edge.scale + edge.bias
+    y = run_steps(edge.steps, codes.astype(np.float64) * edge.scale + edge.bias)
     if edge.channels_first:
         y = y.transpose(0, 3, 1, 2)
-    y = y.reshape(len(y), *edge.shape)
-    match edge.function:
-        case "Relu":
-            y = np.maximum(y, 0)
-        case "Tanh":
-            y = np.tanh(y)
-        case "Sigmoid":
-            y = np.exp(-np.logaddexp(0, -y))
-        case "Softmax" | "LogSoftmax":
-            axes = tuple(axis + 1 for axis in edge.axes)
-            y = y - y.max(axis=axes, keepdims=True)
-            y = y - np.log(np.exp(y).sum(axis=axes, keepdims=True))
-            y = np.exp(y) if edge.function == "Softmax" else y
-    return y.astype(np.float32, order="C")
+    axes = tuple(axis + 1 for axis in edge.axes)
+    y = apply_function(edge.function, y.reshape(len(y), *edge.shape), axes, edge.sets)
+    return np.asarray(y, np.float32, order="C")

@@ -10,18 +10,16 @@ from vecq_hw import ir
 from vecq_hw.backends.c.structs import Long, Struct, Symbol, type_of
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
-from vecq_hw.ir.edges import Edge
+from vecq_hw.ir.edges import Edge, Step
+
+#: VQ_SLOTS in vq_steps.h.
+_SLOTS = 16
 
 
 def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
-    constants = [_period(constant, x) for _, constant in edge.steps]
-    operations = [Symbol(f"step_{name}") for name, _ in edge.steps]
-    steps = np.array([operations, list(map(len, constants))], np.int32).T
     return _layout(edge, x) | {
         "rounding": Symbol(edge.rounding),
-        "step_count": len(constants),
-        "steps": steps if constants else None,
-        "constants": np.concatenate(constants) if constants else None,
+        **_steps(edge.name, edge.steps, x, np.float32),
         "lo": Long(x.lo),
         "hi": Long(x.hi),
     }
@@ -35,12 +33,35 @@ def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct:
     if classes != math.prod(edge.shape[axis] for axis in long):
         cause = f"its {edge.function} runs over axes that are not adjacent"
         raise UnsupportedError(edge.name, cause, "apply it outside the model")
+    sets = [np.insert(members, 0, members.shape[1], axis=1).ravel() for members in edge.sets]
     return _layout(edge, y) | {
         "function": Symbol(edge.function or "identity"),
         "classes": classes,
         "class_stride": math.prod(edge.shape[end:]),
         "scale": np.broadcast_to(edge.scale, y.channels).astype(np.float64),
         "bias": np.broadcast_to(edge.bias, y.channels).astype(np.float64),
+        **_steps(edge.name, edge.steps, y, np.float64),
+        "sets": np.concatenate([*sets, [0]]).astype(np.int32) if sets else None,
+    }
+
+
+def _steps(name: str, steps: tuple[Step, ...], x: ir.Tensor, dtype: type[np.floating]) -> Struct:
+    rows, constants = [], []
+    for operation, operand in steps:
+        slot, count = 0, 0
+        if isinstance(operand, int):
+            slot = operand
+        elif operand is not None:
+            constants.append(_period(np.asarray(operand, dtype), x))
+            count = len(constants[-1])
+        if slot >= _SLOTS:
+            cause = f"its float arithmetic holds over {_SLOTS} values at once"
+            raise UnsupportedError(name, cause, "apply that function outside the model")
+        rows.append((Symbol(f"step_{operation}"), count, slot))
+    return {
+        "step_count": len(rows),
+        "steps": np.array(rows, np.int32) if rows else None,
+        "constants": np.concatenate(constants) if constants else None,
     }
 
 
@@ -55,6 +76,6 @@ def _layout(edge: Edge, tensor: ir.Tensor) -> Struct:
 
 def _period(constant: Array, x: ir.Tensor) -> Array:
     """One value, one pixel or one sample of the constant: the shortest that repeats to it."""
-    flat = np.broadcast_to(constant, (1, *x.shape)).astype(np.float32).ravel()
+    flat = np.broadcast_to(constant, (1, *x.shape)).ravel()
     rows = (flat.reshape(-1, count) for count in (1, x.channels, x.size))
-    return np.asarray(next(r[0] for r in rows if (r.view(np.int32) == r[0].view(np.int32)).all()))
+    return np.asarray(next(r[0] for r in rows if r.tobytes() == r[0].tobytes() * len(r)))

@@ -1,7 +1,8 @@
-"""The constants of host.py, as Python literals."""
+"""What goes into host.py: the arithmetic of the edges, and their constants as literals."""
 
 from __future__ import annotations
 
+import inspect
 import re
 from typing import Any
 
@@ -9,7 +10,13 @@ import numpy as np
 
 from vecq_hw.hardware import Plan
 from vecq_hw.hardware.streams import Port
-from vecq_hw.ir.edges import Edge
+from vecq_hw.ir.edges import Edge, Step
+from vecq_hw.sim import float_math
+
+
+def float_math_source() -> str:
+    """The simulator's own code for the edges, so that host.py cannot drift from it."""
+    return inspect.getsource(float_math).split('"""', 2)[2].strip()
 
 
 def host_inputs(plan: Plan) -> list[dict[str, str]]:
@@ -20,7 +27,7 @@ def host_inputs(plan: Plan) -> list[dict[str, str]]:
             port,
             edge,
             source=sources.index(edge.name),
-            steps=[(name, np.asarray(constant).tolist()) for name, constant in edge.steps],
+            steps=_steps(edge.steps),
             rounding=edge.rounding,
             lo=port.tensor.lo,
             hi=port.tensor.hi,
@@ -36,11 +43,18 @@ def host_outputs(plan: Plan) -> list[dict[str, str]]:
             edge,
             scale=np.asarray(edge.scale).tolist(),
             bias=np.asarray(edge.bias).tolist(),
+            steps=_steps(edge.steps),
+            sets=[members.tolist() for members in edge.sets],
             function=edge.function,
             axes=tuple(int(axis) + 1 for axis in edge.axes),
         )
         for port, edge in zip(plan.outputs, plan.graph.output_edges, strict=True)
     ]
+
+
+def _steps(steps: tuple[Step, ...]) -> list[tuple[str, Any]]:
+    """Constants become floats or lists of them, and so stay apart from the numbers of slots."""
+    return [(name, np.asarray(operand).tolist()) for name, operand in steps]
 
 
 def _fields(port: Port, edge: Edge, **more: Any) -> dict[str, str]:

@@ -9,7 +9,7 @@ from vecq_hw import ir
 from vecq_hw.backends import common
 from vecq_hw.backends.common import Files
 from vecq_hw.backends.hls import cpp
-from vecq_hw.backends.hls.host import host_inputs, host_outputs
+from vecq_hw.backends.hls.host import float_math_source, host_inputs, host_outputs
 from vecq_hw.backends.hls.kernels import kernels_of
 from vecq_hw.hardware import Plan, make_plan, stages
 from vecq_hw.hardware.parts import PARTS
@@ -40,6 +40,7 @@ def render(
         device=(plan.part or PARTS[0]).device,
         period=f"{1000 / plan.clock_mhz:.3f}",
         edges=graph.input_edges + graph.output_edges,
+        float_math=float_math_source(),
         host_inputs=host_inputs(plan),
         host_outputs=host_outputs(plan),
     )

@@ -69,6 +69,13 @@ class Expr:
             elif isinstance(value, np.ndarray):
                 yield value
 
+    def parts(self) -> Iterator[Expr]:
+        """This expression, and all within it."""
+        yield self
+        for value in (getattr(self, field.name) for field in dataclasses.fields(self)):
+            if isinstance(value, Expr):
+                yield from value.parts()
+
     def take(self, channels: Array) -> Expr:
         return self._rebuilt(lambda e: e.take(channels), lambda constant: constant[channels])
 

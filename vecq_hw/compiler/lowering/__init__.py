@@ -19,7 +19,12 @@ from vecq_hw.compiler.lowering import (
     weight_layers,
     windows,
 )
-from vecq_hw.compiler.reading.lookahead import constants_first, quantizers_ahead
+from vecq_hw.compiler.reading.lookahead import (
+    REARRANGING,
+    bound_for_outputs,
+    constants_first,
+    quantizers_ahead,
+)
 from vecq_hw.compiler.reading.normalize import QUANT_DOMAIN, reads
 from vecq_hw.compiler.tensors import batch
 from vecq_hw.compiler.tensors.context import Context, Handler
@@ -45,7 +50,6 @@ _REFUSALS = {
     "ArgMax": ("ArgMax is not supported", "end the model at the logits"),
     "TopK": ("TopK is not supported", "end the model at the logits"),
 }
-_REARRANGING = ("Identity", "Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Shape")
 
 
 @contextmanager
@@ -71,7 +75,7 @@ def lower_graph(cx: Context, graph: onnx.GraphProto) -> None:
     for tensor in graph.initializer:
         if tensor.name not in cx.values:
             cx.values[tensor.name] = constants.read_tensor(tensor)
-    cx.ahead = quantizers_ahead(graph)
+    cx.ahead, cx.bound_for_outputs = quantizers_ahead(graph), bound_for_outputs(graph)
     for node in constants_first(graph):
         if all(name in cx.values for name in node.output):
             continue  # a constant that an earlier attempt folded
@@ -92,7 +96,7 @@ def _lower_node(cx: Context) -> list[Value]:
                 f"it reads {name!r}, an output that is not supported", "remove that use"
             )
         operands.append(value := cx.values[name])
-        if isinstance(value, Normalized) and node.op_type not in _REARRANGING:
+        if isinstance(value, Normalized) and node.op_type not in REARRANGING:
             cause = f"{value.function} needs floats, and node {node.name!r} reads its result"
             raise UnsupportedError(value.node, cause, "make it the last node of the model")
     handler = HANDLERS.get(node.op_type) if node.domain in ("", QUANT_DOMAIN) else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import Literal
 
 import numpy as np
 
@@ -43,18 +44,20 @@ class Term:
     def __truediv__(self, other: Operand) -> Term:
         divisor = self._term(other)
         if not isinstance(divisor.value, Constant):
+            if self.at_input_edge(divisor):
+                return self.float_step("div", divisor)
             return self * divisor.apply("Reciprocal")
         if not divisor.value.exact.all():
             raise self.cx.refusal("it divides by zero", "correct the model's constants")
         if isinstance(self.value, Unquantized):
-            return self._term(self.value.then("div", self._for_one_sample(divisor.value.value)))
+            return self.float_step("div", divisor)
         return self * number(1 / divisor.value.exact)
 
     def clamp(self, lo: Operand = -np.inf, hi: Operand = np.inf) -> Term:
         low, high = self._term(lo).value, self._term(hi).value
         assert isinstance(low, Constant) and isinstance(high, Constant)
         if isinstance(self.value, Unquantized):
-            return self._term(self.value.then("max", low.value).then("min", high.value))
+            return self.float_step("max", low).float_step("min", high)
         x, bounds = self._spread(low, high)
         nearest_to_zero = abs(np.clip(0, *exact.floats(bounds)))
         errors = x.errors.with_magnitude(np.maximum(x.errors.magnitude, nearest_to_zero))
@@ -62,16 +65,28 @@ class Term:
 
     def maximum(self, other: Operand) -> Term:
         a, b = self._ordered(other)
-        return a.clamp(lo=b) if isinstance(b.value, Constant) else b + (a - b).clamp(lo=0)
+        if isinstance(b.value, Constant):
+            return a.clamp(lo=b)
+        return a.float_step("max", b) if a.at_input_edge(b) else b + (a - b).clamp(lo=0)
 
     def minimum(self, other: Operand) -> Term:
         a, b = self._ordered(other)
-        return a.clamp(hi=b) if isinstance(b.value, Constant) else b + (a - b).clamp(hi=0)
+        if isinstance(b.value, Constant):
+            return a.clamp(hi=b)
+        return a.float_step("min", b) if a.at_input_edge(b) else b + (a - b).clamp(hi=0)
+
+    def where(self, condition: Term) -> Term:
+        """This value where `condition` is 1, and zero where it is 0."""
+        if self.at_input_edge(condition):  # there the value that is not chosen may be NaN
+            return self.float_step("mask", condition)
+        return condition * self
 
     def apply(self, name: str) -> Term:
         function = FUNCTIONS[name]
         if isinstance(self.value, Constant):
             return self._term(number(exact.each(function.exact, self.value.exact)))
+        if isinstance(self.value, Unquantized) and self.at_input_edge():
+            return self._term(self.value.then(name))
         x = self.cx.integer(self.value)
         lo, hi, _ = x.bounds
         if not np.all(function.defined(lo, hi)):
@@ -83,6 +98,22 @@ class Term:
         errors = errors.plus_integer_error(function.jump * (x.errors.integer > 0))
         errors = errors.with_magnitude(np.full(x.tensor.channels, np.inf))
         return self._term(x.derive(Apply(x.expr, function), errors, float_roundings=8))
+
+    def at_input_edge(self, *others: Term) -> bool:
+        """Whether a function of these terms is float arithmetic ahead of the first quantizer."""
+        varying = [t.value for t in (self, *others) if not isinstance(t.value, Constant)]
+        return bool(varying) and all(
+            isinstance(x, Unquantized) and not x.has_format for x in varying
+        )
+
+    def float_step(self, operation: str, other: Operand) -> Term:
+        """One float32 operation at the input edge. Either operand may be a constant."""
+        left, right = self.value, self._term(other).value
+        if isinstance(left, Constant) and isinstance(right, Unquantized):
+            left = right.filled_with(self._term(other)._for_one_sample(left.value))
+        assert isinstance(left, Unquantized) and isinstance(right, Unquantized | Constant)
+        operand = self._for_one_sample(right.value) if isinstance(right, Constant) else right
+        return self._term(left.then(operation, operand))
 
     def _term(self, other: Operand | Value) -> Term:
         if isinstance(other, int | float | Fraction):
@@ -107,10 +138,10 @@ class Term:
         arrays = (self._for_one_sample(c.exact) for c in constants)
         return layout.per_channel(self.cx, self.cx.integer(self.value), *arrays)
 
-    def _binary(self, kind: str, other: Operand) -> Term:
+    def _binary(self, kind: Literal["add", "mul"], other: Operand) -> Term:
         a, b = self._ordered(other)
         if not isinstance(b.value, Constant):
-            return self._term(a._joined(kind, b))
+            return a.float_step(kind, b) if a.at_input_edge(b) else self._term(a._joined(kind, b))
         if not np.isfinite(b.value.value).all():
             raise self.cx.refusal(
                 "one of its constants is NaN or infinite", "train the model again"
@@ -119,8 +150,7 @@ class Term:
             left, right = a.value.exact, b.value.exact
             return self._term(number(left + right if kind == "add" else left * right))
         if isinstance(a.value, Unquantized):
-            constant = a._for_one_sample(b.value.value)
-            return self._term(a.value.then("add" if kind == "add" else "mul", constant))
+            return a.float_step(kind, b)
         x, (c,) = a._spread(b.value)
         return self._term(x.affine(0 * c + 1, c) if kind == "add" else x.affine(c, 0 * c))
 

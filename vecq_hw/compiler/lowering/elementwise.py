@@ -15,7 +15,7 @@ from vecq_hw.compiler.lowering.arithmetic import Operand, Term, number
 from vecq_hw.compiler.lowering.movement import moved
 from vecq_hw.compiler.tensors import layout
 from vecq_hw.compiler.tensors.context import Context, Handler
-from vecq_hw.compiler.tensors.values import Normalized, Value
+from vecq_hw.compiler.tensors.values import Constant, Normalized, Value
 
 
 def _formula(formula: Callable[..., Term]) -> Handler:
@@ -64,7 +64,10 @@ def _gelu(x: Term) -> Term:
     return x * inner.apply("Sigmoid")
 
 
-def _power(x: Term, _: Term) -> Term:
+def _power(x: Term, power: Term) -> Term:
+    powers = np.unique(power.value.value).tolist() if isinstance(power.value, Constant) else []
+    if x.at_input_edge(power) and powers not in ([1], [2]):
+        return x.float_step("pow", power)
     exponents = x.cx.constant(1).exact
     exponent = exponents.flat[0]
     if (exponents != exponent).any() or exponent.denominator > 2 or not 0 < abs(exponent) <= 8:
@@ -125,7 +128,7 @@ _FORMULAS: dict[str, Callable[..., Term]] = {
     "GreaterOrEqual": lambda a, b: _not(_above(b, a)),
     "LessOrEqual": lambda a, b: _not(_above(a, b)),
     "Not": _not,
-    "Where": lambda chosen, a, b: chosen * a + _not(chosen) * b,
+    "Where": lambda chosen, a, b: a.where(chosen) + b.where(_not(chosen)),
 }
 
 HANDLERS: dict[str, Handler] = {

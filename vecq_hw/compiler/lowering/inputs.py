@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
@@ -67,7 +67,7 @@ def takes_many(info: onnx.ValueInfoProto) -> bool:
     return any(dim.dim_value != 1 for dim in info.type.tensor_type.shape.dim[:1])
 
 
-def declare(info: onnx.ValueInfoProto, channels_first: bool) -> Unquantized:
+def declare(info: onnx.ValueInfoProto, channels_first: bool, has_format: bool) -> Unquantized:
     shape = tuple(dim.dim_value for dim in info.type.tensor_type.shape.dim)[1:]
     if not shape or min(shape) <= 0:
         raise VecQError(
@@ -82,15 +82,17 @@ def declare(info: onnx.ValueInfoProto, channels_first: bool) -> Unquantized:
     spatial = range(2, len(shape) + 1) if channels_first else range(1, len(shape))
     seen = View((1, *shape), tuple(spatial) if len(spatial) <= 2 else ())
     edge = ir.InputEdge(info.name, shape, channels_first)
-    return Unquantized(edge, seen.image, seen.index, element_type(info).kind in "iu")
+    return Unquantized(edge, seen.image, seen.index, element_type(info).kind in "iu", has_format)
 
 
 def formatted(cx: Context, x: Unquantized, given: InputFormat) -> Activation:
     """The input as the integers that its stated format makes of it."""
     scale = given.scale or Fraction(1)
-    edge = x.then("mul", scale.denominator) if scale.numerator == 1 else x.then("div", float(scale))
+    steps = (
+        x.then("mul", scale.denominator) if scale.numerator == 1 else x.then("div", float(scale))
+    )
     rounding = EXACT if given.scale is None else "ROUND"
-    codes = cx.input(x, replace(edge.edge, rounding=rounding), given.lo, given.hi)
+    codes = cx.input(x, steps.finished_edge(rounding), given.lo, given.hi)
     cx.findings.input_scales[x.edge.name] = float(scale)
     gain = np.full(codes.tensor.channels, scale, object)
     return codes.affine(gain, 0 * gain)

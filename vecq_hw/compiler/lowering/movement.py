@@ -10,15 +10,11 @@ from typing import Any
 import numpy as np
 import onnx
 
-from vecq_hw import ir
-from vecq_hw.compiler.algebra.expr import Clamp, Combine, Expr, line
 from vecq_hw.compiler.lowering import weight_layers
-from vecq_hw.compiler.lowering.quantizers import integer_operand
-from vecq_hw.compiler.tensors import batch, layout
+from vecq_hw.compiler.lowering.concat import concat
+from vecq_hw.compiler.tensors import batch
 from vecq_hw.compiler.tensors.context import Context, Handler
-from vecq_hw.compiler.tensors.error_bounds import ErrorBounds
 from vecq_hw.compiler.tensors.values import (
-    Activation,
     Constant,
     Normalized,
     QuantizedConstant,
@@ -163,7 +159,7 @@ def _cast(cx: Context) -> Value:
     if isinstance(value, Constant):
         kept = wide_float and (isinstance(value, QuantizedConstant) or value.value.dtype == dtype)
         return value if kept else Constant(value.value.astype(dtype))
-    tokens = isinstance(value, Unquantized) and value.integer and not value.edge.steps
+    tokens = isinstance(value, Unquantized) and value.integer and value.is_unchanged
     if wide_float or (tokens and dtype in (np.int32, np.int64)):
         return value
     raise cx.refusal(f"it casts an activation to {dtype}", "keep it float32, or use a Quant node")
@@ -173,62 +169,6 @@ def _dropout(cx: Context) -> Value:
     if cx.has(2) and cx.constant(2).value.any():
         raise cx.refusal("it is a Dropout in training mode", "export the model in eval mode")
     return cx.operand(0)
-
-
-def _concat(cx: Context) -> Value:
-    operands, axis = [cx.operand(i) for i in range(len(cx.node.input))], cx.attribute("axis")
-    if all(isinstance(value, Constant) for value in operands):
-        return _concat_constants([cx.constant(i) for i in range(len(operands))], axis)
-    parts = [integer_operand(cx, i) for i in range(len(operands))]
-    (axis,) = cx.across(parts[0].shape, [axis])
-    spatial = layout.other_axes(parts[0], axis)
-    if len(spatial) > 2 or all(x.index.size == x.shape[axis] for x in parts):
-        parts = [layout.flatten(cx, x) for x in parts]
-    else:
-        parts = [layout.view(cx, x, spatial)[0] for x in parts]
-    tensor = parts[0].tensor
-    for x in parts[1:]:
-        tensor = cx.emit(ir.Concat(), tensor, x.tensor)
-    counts = [x.tensor.channels for x in parts]
-    indices = [
-        x.index // count * tensor.channels + x.index % count + start
-        for x, count, start in zip(parts, counts, np.cumsum([0, *counts]).tolist(), strict=False)
-    ]
-    errors = ErrorBounds.concatenate([x.errors for x in parts])
-    layer = next((x.layer for x in parts if x.layer), None)
-    return Activation(tensor, np.concatenate(indices, axis), _side_by_side(parts), errors, layer)
-
-
-def _concat_constants(parts: list[Constant], axis: int) -> Constant:
-    grids = [part for part in parts if isinstance(part, QuantizedConstant)]
-    if len(grids) == len(parts):
-        scale = np.concatenate([g.scales[g.which] for g in grids], axis)
-        return QuantizedConstant.on_grid(
-            np.concatenate([g.codes for g in grids], axis), scale, grids[0].origin
-        )
-    exactly = grids or any(part.computed is not None for part in parts)
-    computed = np.concatenate([part.exact for part in parts], axis) if exactly else None
-    return Constant(np.concatenate([part.value for part in parts], axis), computed)
-
-
-def _side_by_side(parts: list[Activation]) -> Expr:
-    """One expression that gives each part's function on that part's channels."""
-    forms = [form for x in parts if (form := x.expr.clamped_line())]
-    if len(forms) == len(parts):
-        gain, offset, lo, hi = map(np.concatenate, zip(*forms, strict=True))
-        return (
-            line(gain, offset) if all(x.line for x in parts) else Clamp(line(gain, offset), lo, hi)
-        )
-    owner = np.repeat(range(len(parts)), [x.tensor.channels for x in parts])
-    total: Expr | None = None
-    for i, x in enumerate(parts):
-        mask = (owner == i).astype(int).astype(object)
-        # Each function sees only the range that it was shown to be defined on.
-        own = Clamp(line(0 * mask + 1, 0 * mask), 0 * mask + x.tensor.lo, 0 * mask + x.tensor.hi)
-        term = x.expr.take(np.maximum(np.cumsum(owner == i) - 1, 0)).of(own).affine(mask, 0 * mask)
-        total = term if total is None else Combine("add", total, term)
-    assert total is not None
-    return total
 
 
 HANDLERS: dict[str, Handler] = {
@@ -252,5 +192,5 @@ HANDLERS: dict[str, Handler] = {
     "Gather": _gather,
     "GatherND": _moving(_gather_nd),
     "Split": _split,
-    "Concat": _concat,
+    "Concat": concat,
 }

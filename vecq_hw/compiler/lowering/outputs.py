@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,16 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
-from vecq_hw.compiler.algebra.expr import Apply, Clamp
-from vecq_hw.compiler.tensors import layout, linear
+from vecq_hw.compiler.algebra.expr import Apply, Clamp, channel_classes
+from vecq_hw.compiler.tensors import formula, layout, linear
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.values import Activation, Normalized
 from vecq_hw.errors import UnsupportedError, VecQError
+from vecq_hw.ir import Array
+from vecq_hw.ir.types import InvalidGraphError
+
+#: A last function that all channels share is a table of integers up to this size.
+_TABLE_ENTRIES = 1 << 12
 
 
 def lower_output(
@@ -24,8 +30,13 @@ def lower_output(
     value = cx.values[name]
     function: Any = None
     axes: tuple[int, ...] = ()
+    sets: tuple[Array, ...] = ()
     if isinstance(value, Normalized):
-        function, axes = value.function, _normalized_axes(value)
+        function = value.function
+        if value.concatenated:
+            sets = _normalized_sets(value.group)
+        else:
+            axes = _normalized_axes(value)
         value = replace(value.logits, errors=value.logits.errors.scaled(2))
     if not isinstance(value, Activation):
         raise VecQError(f"Output {name!r} depends on no quantized input. Remove it from the model.")
@@ -42,8 +53,7 @@ def lower_output(
     peak = x.errors.magnitude.max()
     if function is None:
         x, function = _trailing_function(x)
-    x, first = _in_edge_order(cx, linear.linearize(cx, x)[0])
-    form = linear.linearize(cx, x)[1]
+    x, edge = _edge(cx, name, x)
     bound = x.errors.integer.max()
     if bound > peak / 1024:
         raise cx.refusal(
@@ -51,12 +61,47 @@ def lower_output(
             f"so it could be off by {bound:.1e}",
             "quantize each activation and each branch of a sum",
         )
-    # Outputs are float32, so an error far below a float32 run's own is none worth a word.
-    if bound > x.errors.float32.max() / 1024:
+    if not _is_exact_enough(x):
         cx.findings.inexact.append(f"Output {name!r} is not exact: it can be off by {bound:.1e}.")
-    scale, bias = exact.floats(form.gain), exact.floats(form.offset)
-    edge = ir.OutputEdge(name, x.shape[1:], first, scale, bias, function, axes)
+    edge = replace(edge, function=function, axes=axes, sets=sets)
     return x.tensor, edge, (x.layer, x.tolerance)
+
+
+def _is_exact_enough(x: Activation) -> bool:
+    """Outputs are float32, so an error far below a float32 run's own does not count."""
+    return bool(x.errors.integer.max() <= x.errors.float32.max() / 1024)
+
+
+def _edge(cx: Context, name: str, x: Activation) -> tuple[Activation, ir.OutputEdge]:
+    """Scaled integers where those are exact and cheap, and float steps otherwise."""
+    functions = [part.function for part in x.expr.parts() if isinstance(part, Apply)]
+    if any(function.jump for function in functions):  # float64 could land across the jump
+        return _scaled_edge(cx, name, x)
+    shared = len(channel_classes(x.expr)[0]) == 1
+    if not functions or (shared and x.tensor.hi - x.tensor.lo < _TABLE_ENTRIES):
+        with contextlib.suppress(UnsupportedError, InvalidGraphError):
+            scaled, edge = _scaled_edge(cx, name, x)
+            if _is_exact_enough(scaled):
+                return scaled, edge
+    return _edge_with_steps(cx, name, x)
+
+
+def _scaled_edge(cx: Context, name: str, x: Activation) -> tuple[Activation, ir.OutputEdge]:
+    x, channels_first = _in_edge_order(cx, linear.linearize(cx, x)[0])
+    form = linear.linearize(cx, x)[1]
+    scale, bias = exact.floats(form.gain), exact.floats(form.offset)
+    return x, ir.OutputEdge(name, x.shape[1:], channels_first, scale, bias)
+
+
+def _edge_with_steps(cx: Context, name: str, x: Activation) -> tuple[Activation, ir.OutputEdge]:
+    """The codes move as they are, and each position keeps the function of its old channel."""
+    codes, channels_first = _in_edge_order(cx, Activation.of_codes(x.tensor, x.index))
+    distinct, classes = channel_classes(x.expr)
+    channels = np.empty(codes.tensor.shape, np.intp)
+    channels.flat[codes.index] = distinct[classes][x.index % x.tensor.channels]
+    steps = formula.from_expr(x.expr, formula.compact(channels)).steps()
+    result = replace(codes, errors=x.errors, layer=x.layer)
+    return result, ir.OutputEdge(name, x.shape[1:], channels_first, steps=steps)
 
 
 def _normalized_axes(value: Normalized) -> tuple[int, ...]:
@@ -66,6 +111,14 @@ def _normalized_axes(value: Normalized) -> tuple[int, ...]:
         cause = f"a reshape after {value.function} merges its axis with another"
         raise UnsupportedError(value.node, cause, "make it the last node of the model")
     return tuple(a for a in axes if group.shape[a] > 1)
+
+
+def _normalized_sets(group: Array) -> tuple[Array, ...]:
+    """For each size of set, a matrix whose rows hold the flat positions of one set each."""
+    flat = group.ravel()
+    positions = np.argsort(flat, kind="stable")[np.count_nonzero(flat < 0) :]
+    sizes = np.bincount(flat[positions])[flat[positions]]
+    return tuple(positions[sizes == size].reshape(-1, size) for size in np.unique(sizes))
 
 
 def _trailing_function(x: Activation) -> tuple[Activation, str | None]:

@@ -65,7 +65,7 @@ def _codes(x: Term, rounding: Rounding, output: str | None = None) -> Term:
     cx, output = x.cx, output or x.cx.node.output[0]
     cx.findings.roundings[output] = rounding
     if isinstance(x.value, Unquantized):
-        edge = replace(x.value.edge, rounding=rounding.mode)
+        edge = x.value.finished_edge(rounding.mode)
         result = cx.input(x.value, edge, rounding.lo, rounding.hi)
         layer, tolerance = None, 8 * 2.0**-24 * max(-rounding.lo, rounding.hi)
     else:
@@ -96,9 +96,10 @@ def _weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Roundi
     ]
     # A quotient of float32 values is on a boundary, or further from it than float64 can blur.
     float64_decides = (
-        all(a.dtype == np.float32 for a in precise) and rounding.hi - rounding.lo < 1 << 24
+        all(a.dtype == np.float32 for a in precise)
+        and rounding.hi - rounding.lo < 1 << 24
+        and not zero.value.any()
     )
-    float64_decides = float64_decides and not zero.value.any()
     codes = np.empty(shape, ir.dtype_for(rounding.lo, rounding.hi))
     arrays = [np.broadcast_to(a, shape).reshape(-1) for a in precise]
     rounded = [
@@ -119,19 +120,15 @@ def _weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Roundi
 
 def _weights(cx: Context, codes: Array, scale: Constant, zero: Constant, bipolar: bool) -> Value:
     """`(codes - zero) * scale`, on a grid fine enough for a zero point such as one half."""
-    subdivisions = math.lcm(*(z.denominator for z in zero.exact.flat))
-    if subdivisions > 256:
+    divisor = math.lcm(*(z.denominator for z in zero.exact.flat))
+    if divisor > 256:
         exactly = ((2 * codes.astype(object) - 1 if bipolar else codes) - zero.exact) * scale.exact
         return number(exactly)
     if bipolar or zero.value.any():
-        codes = (
-            2 * codes.astype(np.int64) - 1 if bipolar else codes.astype(np.int64)
-        ) * subdivisions
-        codes = np.asarray(codes - exact.integers(np.asarray(zero.exact * subdivisions)))
+        codes = (2 * codes.astype(np.int64) - 1 if bipolar else codes.astype(np.int64)) * divisor
+        codes = np.asarray(codes - exact.integers(np.asarray(zero.exact * divisor)))
         codes = codes.astype(ir.dtype_for(int(codes.min()), int(codes.max())))
-    return QuantizedConstant.on_grid(
-        codes, np.asarray(scale.exact / subdivisions), cx.node.output[0]
-    )
+    return QuantizedConstant.on_grid(codes, np.asarray(scale.exact / divisor), cx.node.output[0])
 
 
 def _quant(cx: Context) -> Value:
@@ -197,6 +194,10 @@ def quantized_early(cx: Context, i: int = 0) -> Value:
             return value
         if quantizer.op_type == "BipolarQuant" and (parameter.value <= 0).any():
             return value
+    return _applied_early(cx, quantizer, i)
+
+
+def _applied_early(cx: Context, quantizer: onnx.NodeProto, i: int) -> Activation:
     node = onnx.NodeProto()
     node.CopyFrom(quantizer)
     node.input[0] = cx.node.input[i]
@@ -205,6 +206,26 @@ def quantized_early(cx: Context, i: int = 0) -> Value:
     cx.findings.early[node.output[0]] = [*before, cx.findings.probes.pop()]
     assert isinstance(result, Activation)
     return result
+
+
+def input_part_quantized(cx: Context, i: int, axis: int, span: slice) -> Value:
+    """Operand `i` of a Concat, a function of a model input that fills `span` of `axis`.
+
+    A quantizer right after the Concat may have a scale per feature. The part takes its share.
+    """
+    value, quantizer = quantized_early(cx, i), cx.ahead.get(cx.node.output[0])
+    if not isinstance(value, Unquantized) or value.has_format or quantizer is None:
+        return value
+    if quantizer.op_type != "Quant" or quantizer.input[0] != cx.node.output[0]:
+        return value
+    from_the_end, values = axis - len(value.shape), dict(cx.values)
+    for name in quantizer.input[1:]:
+        if not isinstance(parameter := cx.values.get(name), Constant):
+            return value
+        if len(parameter.shape) >= -from_the_end and parameter.shape[from_the_end] > 1:
+            share = (..., span, *[slice(None)] * (-from_the_end - 1))
+            values[name] = Constant(parameter.value[share], parameter.exact[share])
+    return _applied_early(replace(cx, values=values), quantizer, i)
 
 
 def integer_operand(cx: Context, i: int = 0) -> Activation:

@@ -212,7 +212,7 @@ def _matmul(cx: Context) -> Value:
 
 def embedding(cx: Context) -> Value:
     weights, tokens = _weights(cx, 0), cx.operand(1)
-    direct = isinstance(tokens, Unquantized) and not tokens.edge.steps
+    direct = isinstance(tokens, Unquantized) and tokens.is_unchanged
     if not direct or len(weights.shape) != 2 or cx.attribute("axis", 0):
         raise cx.refusal(
             "it is not a look-up of rows by a model input", "pass the tokens straight to it"

@@ -1,4 +1,4 @@
-"""Finds the quantizer that a tensor is bound for.
+"""Finds the quantizer or the output that a tensor is bound for.
 
 Moving, padding and taking maxima commute with a quantizer, and quantizing twice changes nothing.
 So a node of those kinds that lacks integers can apply the later quantizer to its operand.
@@ -19,6 +19,21 @@ _COMMUTING = frozenset(
         *("Clip", "MaxPool", "GlobalMaxPool", "ReduceMax"),
     )
 )
+#: The operators that keep every value, and need no integers to do so.
+REARRANGING = frozenset(
+    ("Identity", "Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Shape", "Concat")
+)
+
+
+def bound_for_outputs(graph: onnx.GraphProto) -> frozenset[str]:
+    """The tensors that are only rearranged on their way to the model's outputs."""
+    computed_with: set[str] = set()
+    for node in reversed(graph.node):
+        if node.op_type not in REARRANGING or (
+            node.op_type != "Shape" and node.output[0] in computed_with
+        ):
+            computed_with.update(reads(node))
+    return frozenset(node.output[0] for node in graph.node) - computed_with
 
 
 def quantizers_ahead(graph: onnx.GraphProto) -> dict[str, onnx.NodeProto]:

@@ -66,6 +66,7 @@ class Context:
     batch_axes: dict[str, int] = field(default_factory=dict)
     #: See lookahead.py.
     ahead: Mapping[str, onnx.NodeProto] = field(default_factory=dict)
+    bound_for_outputs: frozenset[str] = frozenset()
     node: onnx.NodeProto = field(default_factory=onnx.NodeProto)
     _emitted: dict[Hashable, ir.Tensor] = field(default_factory=dict)
 

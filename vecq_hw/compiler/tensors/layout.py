@@ -59,6 +59,14 @@ def view(cx: Context, x: Activation, spatial: Sequence[int]) -> tuple[Activation
     return replace(arrange(cx, x, wanted), index=seen.index), seen
 
 
+def mixes_functions(x: Activation, spatial: Sequence[int]) -> bool:
+    """Whether a channel of that view would hold values with different scales or functions."""
+    seen = View(x.shape, tuple(spatial))
+    source = x.index.transpose(seen.order).reshape(-1, seen.image[2]) % x.tensor.channels
+    classes = channel_classes(x.expr)[1][source]
+    return bool((classes != classes[0]).any())
+
+
 def other_axes(x: Activation, channel_axis: int) -> list[int]:
     """The spatial axes, if `channel_axis` holds the channels. Axes of size 1 give way."""
     axes = [a for a in range(1, len(x.shape)) if a != channel_axis % len(x.shape)]

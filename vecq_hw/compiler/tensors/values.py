@@ -11,8 +11,8 @@ from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
 from vecq_hw.compiler.algebra.expr import Affine, Enclosure, Expr, line
 from vecq_hw.compiler.tensors.error_bounds import ErrorBounds
+from vecq_hw.compiler.tensors.formula import ARGUMENT, Formula, compact
 from vecq_hw.ir import Array
-from vecq_hw.ir.edges import StepName
 
 
 class Constant:
@@ -71,23 +71,53 @@ class Unquantized:
     index: Array
     #: Whether the model declares an integer type for it.
     integer: bool
+    #: Whether it has a format. Functions of it are then exact, on the integers of that format.
+    has_format: bool = False
+    formula: Formula = ARGUMENT
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.index.shape
 
-    def then(self, name: StepName, constant: Array | float) -> Unquantized:
+    @property
+    def is_unchanged(self) -> bool:
+        return self.formula is ARGUMENT
+
+    def then(
+        self, operation: str, operand: Unquantized | Array | float | None = None
+    ) -> Unquantized:
+        """One more float32 step. Another operand must be a function of the same input value."""
+        if not (operand is None or isinstance(operand, Unquantized)):
+            result = self.formula.then(operation, self._placed(operand))
+        elif operand is None:
+            result = self.formula.then(operation)
+        elif operand.edge is self.edge and np.array_equal(operand.index, self.index):
+            result = self.formula.then(operation, operand.formula)
+        else:
+            raise UnquantizedInputError(self.edge.name)
+        return replace(self, formula=result)
+
+    def filled_with(self, constant: Array) -> Unquantized:
+        """A constant as a function of this input, to stand on the left of an operation."""
+        return replace(self, formula=Formula("load", None, compact(self._placed(constant))))
+
+    def finished_edge(self, rounding: str) -> ir.InputEdge:
+        edge = replace(self.edge, steps=self.formula.steps(), rounding=rounding)
+        if not edge.has_functions:
+            return edge
+        # Values that a slice drops need not lie in a function's domain.
+        used = np.zeros(self.layout, np.float32)
+        used.flat[self.index] = 1
+        return replace(edge, steps=self.formula.then("mask", used).steps())
+
+    def _placed(self, constant: Array | float) -> Array:
+        """A constant that broadcasts against the ONNX tensor, in the layout of the input."""
         spread = np.broadcast_to(np.asarray(constant, np.float32), self.shape)
         placed = np.full(self.layout, spread.flat[0])
         placed.flat[self.index] = spread
         if not np.array_equal(placed.flat[self.index], spread):
             raise UnquantizedInputError(self.edge.name)
-        for axis in range(3):
-            if (placed == (first := placed.take([0], axis))).all():
-                placed = first
-        if (placed == {"add": 0, "mul": 1, "div": 1, "max": -np.inf, "min": np.inf}[name]).all():
-            return self
-        return replace(self, edge=replace(self.edge, steps=(*self.edge.steps, (name, placed))))
+        return placed
 
 
 class UnquantizedInputError(Exception):
@@ -158,13 +188,14 @@ class Activation:
 
 @dataclass(frozen=True, eq=False)
 class Normalized:
-    """A Softmax or LogSoftmax, which can only be rearranged and be an output."""
+    """A Softmax or LogSoftmax, which can only be rearranged, concatenated and be an output."""
 
     node: str
     function: str
     logits: Activation
-    #: Numbers the sets of values that are normalized together.
+    #: Numbers the sets of values that are normalized together; -1 for values that are not.
     group: Array
+    concatenated: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:

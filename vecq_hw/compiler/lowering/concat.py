@@ -1,0 +1,111 @@
+"""Concat. Each part keeps its own scale and function, on channels of its own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from vecq_hw import ir
+from vecq_hw.compiler.algebra.expr import Clamp, Combine, Expr, line
+from vecq_hw.compiler.lowering.quantizers import input_part_quantized
+from vecq_hw.compiler.tensors import layout
+from vecq_hw.compiler.tensors.context import Context
+from vecq_hw.compiler.tensors.error_bounds import ErrorBounds
+from vecq_hw.compiler.tensors.values import (
+    Activation,
+    Constant,
+    Normalized,
+    QuantizedConstant,
+    Unquantized,
+    Value,
+)
+
+
+def concat(cx: Context) -> Value:
+    operands, axis = [cx.operand(i) for i in range(len(cx.node.input))], cx.attribute("axis")
+    if all(isinstance(value, Constant) for value in operands):
+        return _concat_constants([cx.constant(i) for i in range(len(operands))], axis)
+    (axis,) = cx.across(operands[0].shape, [axis])
+    parts, start = [], 0
+    for i, value in enumerate(operands):
+        span, start = slice(start, start + value.shape[axis]), start + value.shape[axis]
+        if isinstance(value, Unquantized):
+            value = input_part_quantized(cx, i, axis, span)
+        parts.append(cx.integer(value.logits if isinstance(value, Normalized) else value))
+    result = _concat_activations(cx, parts, axis)
+    if any(isinstance(value, Normalized) for value in operands):
+        return _with_softmaxes(cx, operands, result, axis)
+    return result
+
+
+def _with_softmaxes(
+    cx: Context, operands: list[Value], logits: Activation, axis: int
+) -> Normalized:
+    softmaxes = [value for value in operands if isinstance(value, Normalized)]
+    if len({value.function for value in softmaxes}) > 1:
+        raise cx.refusal("it joins a Softmax and a LogSoftmax", "make them two outputs")
+    groups, count = [], 0
+    for value in operands:
+        group = value.group if isinstance(value, Normalized) else np.full(value.shape, -1)
+        groups.append(np.where(group < 0, -1, group + count))
+        count += int(group.max()) + 1
+    return replace(
+        softmaxes[0], logits=logits, group=np.concatenate(groups, axis), concatenated=True
+    )
+
+
+def _concat_activations(cx: Context, parts: list[Activation], axis: int) -> Activation:
+    spatial = layout.other_axes(parts[0], axis)
+    vectors = all(x.index.size == x.shape[axis] for x in parts)
+    # Functions that differ by channel would have to be rounded to share one, but need not be yet.
+    keep_apart = cx.node.output[0] in cx.bound_for_outputs and any(
+        x.line is None and layout.mixes_functions(x, spatial) for x in parts if len(spatial) <= 2
+    )
+    if len(spatial) > 2 or vectors or keep_apart:
+        parts = [layout.flatten(cx, x) for x in parts]
+    else:
+        parts = [layout.view(cx, x, spatial)[0] for x in parts]
+    tensor = parts[0].tensor
+    for x in parts[1:]:
+        tensor = cx.emit(ir.Concat(), tensor, x.tensor)
+    counts = [x.tensor.channels for x in parts]
+    indices = [
+        x.index // count * tensor.channels + x.index % count + start
+        for x, count, start in zip(parts, counts, np.cumsum([0, *counts]).tolist(), strict=False)
+    ]
+    errors = ErrorBounds.concatenate([x.errors for x in parts])
+    layer = next((x.layer for x in parts if x.layer), None)
+    return Activation(tensor, np.concatenate(indices, axis), _side_by_side(parts), errors, layer)
+
+
+def _concat_constants(parts: list[Constant], axis: int) -> Constant:
+    grids = [part for part in parts if isinstance(part, QuantizedConstant)]
+    if len(grids) == len(parts):
+        scale = np.concatenate([g.scales[g.which] for g in grids], axis)
+        return QuantizedConstant.on_grid(
+            np.concatenate([g.codes for g in grids], axis), scale, grids[0].origin
+        )
+    exactly = grids or any(part.computed is not None for part in parts)
+    computed = np.concatenate([part.exact for part in parts], axis) if exactly else None
+    return Constant(np.concatenate([part.value for part in parts], axis), computed)
+
+
+def _side_by_side(parts: list[Activation]) -> Expr:
+    """One expression that gives each part's function on that part's channels."""
+    forms = [form for x in parts if (form := x.expr.clamped_line())]
+    if len(forms) == len(parts):
+        gain, offset, lo, hi = map(np.concatenate, zip(*forms, strict=True))
+        return (
+            line(gain, offset) if all(x.line for x in parts) else Clamp(line(gain, offset), lo, hi)
+        )
+    owner = np.repeat(range(len(parts)), [x.tensor.channels for x in parts])
+    total: Expr | None = None
+    for i, x in enumerate(parts):
+        mask = (owner == i).astype(int).astype(object)
+        # Each function sees only the range that it was shown to be defined on.
+        own = Clamp(line(0 * mask + 1, 0 * mask), 0 * mask + x.tensor.lo, 0 * mask + x.tensor.hi)
+        term = x.expr.take(np.maximum(np.cumsum(owner == i) - 1, 0)).of(own).affine(mask, 0 * mask)
+        total = term if total is None else Combine("add", total, term)
+    assert total is not None
+    return total
