@@ -79,9 +79,9 @@ def test_softmax_whose_axis_is_merged_with_another():
 
 def test_output_past_62_bits():
     net = Net()
-    y = net.dense(net.codes(4, bits=32), 2, bits=24)
+    y, z = (net.dense(net.codes(4, bits=32), 2, bits=24) for _ in range(2))
     with pytest.raises(UnsupportedError, match=r"'culprit'.*62 bits"):
-        vecq_hw.compile_qonnx(net.model(net.Mul(net.Mul(y, y), net.Relu(y), **BAD)))
+        vecq_hw.compile_qonnx(net.model(net.Mul(y, net.Relu(z), **BAD)))
 
 
 MIXING = {

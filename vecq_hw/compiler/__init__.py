@@ -71,10 +71,11 @@ def compile_qonnx(
         loader.require_embedded(proto)
     else:
         file_name, proto = Path(model).name, loader.load(Path(model))
+    content = proto.SerializeToString()
     normalize.normalize(proto)
     formats = _formats(normalize.model_inputs(proto.graph), input_format)
     normalize.check_quantized(proto.graph, bool(formats))
-    graph = keep_last_step(fold_padding(_lower(proto, file_name, formats)))
+    graph = keep_last_step(fold_padding(_lower(proto, file_name, content, formats)))
     ir.validate(graph)
     return graph
 
@@ -108,7 +109,7 @@ def _metadata(model: onnx.ModelProto) -> Mapping[str, Any]:
 
 
 def _lower(
-    model: onnx.ModelProto, file_name: str, formats: dict[str, inputs.InputFormat]
+    model: onnx.ModelProto, file_name: str, content: bytes, formats: dict[str, inputs.InputFormat]
 ) -> ir.Graph:
     """Lower the model. Retry if an input needs another layout, or its stated format."""
     infos = normalize.model_inputs(model.graph)
@@ -128,7 +129,8 @@ def _lower(
                 stated = info.name in unquantized
                 cx.values[info.name] = inputs.formatted(cx, x, formats[info.name]) if stated else x
             lower_graph(cx, model.graph)
-            return _finish(cx, model, file_name)
+            used = {name: formats[name].text for name in unquantized}
+            return _finish(cx, model, file_name, content, used)
         except InputLayoutError as error:
             layouts[error.input_name] = layouts[error.input_name].next
         except UnquantizedInputError as error:
@@ -143,7 +145,9 @@ def _lower(
             unquantized.add(name)
 
 
-def _finish(cx: Context, model: onnx.ModelProto, file_name: str) -> ir.Graph:
+def _finish(
+    cx: Context, model: onnx.ModelProto, file_name: str, content: bytes, formats: Mapping[str, str]
+) -> ir.Graph:
     lowered = []
     writers = {name: node for node in model.graph.node for name in node.output}
     for output in model.graph.output:
@@ -169,5 +173,7 @@ def _finish(cx: Context, model: onnx.ModelProto, file_name: str) -> ir.Graph:
         found.spelled_out,
         found.input_scales,
         checks,
+        content,
+        formats,
     )
     return replace(graph, source=source)

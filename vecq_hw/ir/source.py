@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from vecq_hw.ir.types import Array, Tensor, bits_for
@@ -80,3 +80,7 @@ class Source:
     input_scales: Mapping[str, float]
     #: For each output: the weight layer that feeds it, and how far float32 rounding can move it.
     output_checks: tuple[tuple[str | None, float], ...]
+    #: The file as it was read, with any external data inlined.
+    content: bytes = b""
+    #: The text of the stated format, for each input that needed it.
+    input_formats: Mapping[str, str] = field(default_factory=dict)

@@ -28,6 +28,7 @@ class InputFormat:
     lo: int
     hi: int
     scale: Fraction | None
+    text: str
 
     @classmethod
     def parse(cls, text: str) -> InputFormat:
@@ -45,7 +46,7 @@ class InputFormat:
                 f"{text!r} is no input format. Use up to 24 bits, like {FORMAT_EXAMPLES}."
             )
         lo = 0 if found[1] else -(1 << (int(found[2]) - 1))
-        return cls(lo, lo + (1 << int(found[2])) - 1, scale)
+        return cls(lo, lo + (1 << int(found[2])) - 1, scale, text)
 
 
 def element_type(info: onnx.ValueInfoProto) -> np.dtype[np.generic]:

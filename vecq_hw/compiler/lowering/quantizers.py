@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import onnx
@@ -223,7 +224,7 @@ def input_part_quantized(cx: Context, i: int, axis: int, span: slice) -> Value:
         if not isinstance(parameter := cx.values.get(name), Constant):
             return value
         if len(parameter.shape) >= -from_the_end and parameter.shape[from_the_end] > 1:
-            share = (..., span, *[slice(None)] * (-from_the_end - 1))
+            share: Any = (..., span, *[slice(None)] * (-from_the_end - 1))
             values[name] = Constant(parameter.value[share], parameter.exact[share])
     return _applied_early(replace(cx, values=values), quantizer, i)
 

@@ -17,7 +17,7 @@ _NEUTRAL = {"add": 0, "mul": 1, "div": 1, "max": -float("inf"), "min": float("in
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """`operation` of `left` and `right`. A constant broadcasts against (height, width, channels)."""
+    """`operation` of `left` and `right`. Constants broadcast against the edge's tensor."""
 
     operation: str
     left: Formula | None = None
