@@ -1,0 +1,8 @@
+"""The operators, each written once for exact and for float32 values. Importing registers them."""
+
+from vecq_hw.reference.operators import elementwise, layers, loops, movement, quantizers, resizing
+from vecq_hw.reference.operators.call import OPERATORS, Call
+
+__all__ = [
+    "OPERATORS", "Call", "elementwise", "layers", "loops", "movement", "quantizers", "resizing",
+]  # fmt: skip
