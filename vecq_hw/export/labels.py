@@ -2,57 +2,57 @@
 
 from __future__ import annotations
 
-import functools
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from brevitas.nn.mixin.base import QuantLayerMixin
-from brevitas.proxy.parameter_quant import WeightQuantProxyFromInjectorBase
-from brevitas.quant_tensor import QuantTensor
-from torch import Tensor, nn
+from torch import Tensor
+
+from vecq_hw.export.watching import Call, Mark, is_layer
 
 DOMAIN = "vecq_hw.export"
 _OPERATOR = f"{DOMAIN}::Label"
 
 
-class _Label(torch.autograd.Function):
+class Label(NamedTuple):
+    """What a marker says of its tensor."""
+
+    mark: Mark
+    #: Whether the node before the marker takes the module's name.
+    names_node: bool
+    #: The older exporter loses track of shapes after a resize, and neither knows QONNX's nodes.
+    shape: list[int]
+
+    @classmethod
+    def parse(cls, text: str) -> Label:
+        mark, *rest = json.loads(text)
+        return cls(Mark(*mark), *rest)
+
+
+class _Marker(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, name: str, shape: str) -> Tensor:
+    def forward(ctx: Any, x: Tensor, label: str) -> Tensor:
         return x.clone()
 
     @staticmethod
-    def symbolic(graph: Any, x: Any, name: str, shape: str) -> Any:
-        return graph.op(_OPERATOR, x, name_s=name, shape_s=shape).setType(x.type())
+    def symbolic(graph: Any, x: Any, label: str) -> Any:
+        return graph.op(_OPERATOR, x, label_s=label).setType(x.type())
 
 
-def attach_labels(model: nn.Module) -> None:
-    """Mark the output of every layer and weight quantizer whenever `model` is exported."""
-    for name, module in model.named_modules():
-        is_layer = isinstance(module, QuantLayerMixin | WeightQuantProxyFromInjectorBase)
-        is_plain = next(module.children(), None) is None and "_quant." not in name
-        if is_layer or is_plain:
-            module.register_forward_hook(functools.partial(_mark, name))
+def labelled(call: Call) -> Any:
+    """The output of `call`, with a marker on each new tensor while the model is being traced."""
+    names_node = is_layer(call.name, call.module)
 
+    def marked(mark: Mark, x: Tensor) -> Tensor:
+        if any(x is given for given in call.inputs):
+            return x
+        label = json.dumps(Label(mark, names_node, [int(size) for size in x.shape]))
+        if torch.jit.is_tracing():
+            return _Marker.apply(x, label)
+        if torch.compiler.is_exporting():
+            return torch.onnx.ops.symbolic(
+                _OPERATOR, (x,), {"label": label}, dtype=x.dtype, shape=x.shape, version=1
+            )
+        return x
 
-def _mark(name: str, module: nn.Module, inputs: tuple[Any, ...], output: Any) -> Any:
-    if isinstance(output, QuantTensor):
-        return output.set(value=_mark(name, module, inputs, output.value))
-    if type(output) is tuple:
-        return tuple(_mark(name, module, inputs, item) for item in output)
-    if not isinstance(output, Tensor) or any(output is x for x in inputs):
-        return output
-    # The older exporter loses track of shapes after a resize, so the marker carries them too.
-    shape = json.dumps([int(size) for size in output.shape])
-    if torch.jit.is_tracing():
-        return _Label.apply(output, name, shape)
-    if torch.compiler.is_exporting():
-        return torch.onnx.ops.symbolic(
-            _OPERATOR,
-            (output,),
-            {"name": name, "shape": shape},
-            dtype=output.dtype,
-            shape=output.shape,
-            version=1,
-        )
-    return output
+    return call.replaced(marked)

@@ -1,36 +1,28 @@
-"""Writes a model as QONNX through Brevitas's exporter."""
+"""Writes a model as QONNX, once the file has been shown to compute what the model does."""
 
 from __future__ import annotations
 
-import contextlib
 import json
-import logging
-import tempfile
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import onnx
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 import vecq_hw
 from vecq_hw._files import StrPath, check_writable, write_file
 from vecq_hw.data.description import METADATA_KEY as DESCRIPTION_KEY
 from vecq_hw.data.description import DataDescription
 from vecq_hw.errors import VecQError
-from vecq_hw.export.labels import attach_labels
-from vecq_hw.export.tidy import tidy
-from vecq_hw.quant import _brevitas
+from vecq_hw.export.check import check
+from vecq_hw.export.tidy import Traced
+from vecq_hw.export.tracing import quietly, trace
 from vecq_hw.quant.calibration import activation_quantizers
 from vecq_hw.quant.inventory import quantized_layers, require_finite
-from vecq_hw.quant.running import as_inputs, duplicate, require_module, run_example, unwrapped
+from vecq_hw.quant.running import as_inputs, duplicate, require_module, unwrapped
 
 _METADATA_KEY = "vecq_hw"
 _METADATA_VERSION = 1
-_OPSET = 18
 
 
 def export_qonnx(
@@ -41,11 +33,32 @@ def export_qonnx(
     dynamo: bool | None = None,
     description: DataDescription | None = None,
 ) -> None:
-    """Write `model`, as it computes in evaluation mode, to `path`. The model is not changed.
+    """Write `model`, as it computes in evaluation mode, to a QONNX file.
 
-    `example_input` is a tensor or a tuple of tensors, and gives the file its shapes. `dynamo`
-    chooses between torch's exporters. Unset, the slower dynamo takes over if the other fails.
-    `description` says what the input and the output mean, and is stored in the file.
+    First the file is run against the model, layer by layer, on the example and on three other
+    inputs. It is written only if they agree to within float32 rounding.
+
+    Args:
+        model: A model from `quantize`, or one of VecQ or Brevitas layers. It is not changed.
+        example_input: A tensor or a tuple of tensors, with a batch axis. The file gets its shapes.
+        path: Where to write. A file that is there is replaced only if vecq-hw wrote it.
+        dynamo: Chooses between torch's two exporters. Unset, the slower dynamo takes over if the
+            other fails or gets the model wrong.
+        description: What the input and the output mean, such as column and class names. It is
+            stored in the file, and the commands read data files through it.
+
+    Raises:
+        VecQError: If the model does not run on the example, holds NaN or has no form in ONNX; if
+            the file would differ from the model, with the first such layer named; if the
+            description does not fit; or if `path` cannot be written. `path` is then left as it was.
+
+    Example:
+        >>> import tempfile, torch, vecq_hw
+        >>> x = torch.rand(16, 4)
+        >>> model = vecq_hw.quantize(torch.nn.Linear(4, 2), x[:1], weight_bits=4)
+        >>> vecq_hw.calibrate(model, [x])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     vecq_hw.export_qonnx(model, x[:1], f"{folder}/model.onnx")
     """
     require_module(model, "export_qonnx")
     if not isinstance(description, DataDescription | None):
@@ -61,10 +74,11 @@ def export_qonnx(
             stacklevel=2,
         )
     model = unwrapped(model)
-    with _quietly():
-        proto, modules = tidy(_trace(model, example_input, dynamo))
+    with quietly():
+        traced = _checked(model, example_input, dynamo)
+    proto = traced.proto
     proto.producer_name, proto.producer_version = "vecq-hw", vecq_hw.__version__
-    entries = {_METADATA_KEY: _metadata(model, modules)}
+    entries = {_METADATA_KEY: _metadata(model, traced.layers)}
     if description is not None:
         description.check_model(*map(_sample_shape, (proto.graph.input[0], proto.graph.output[0])))
         entries[DESCRIPTION_KEY] = description.to_json()
@@ -72,45 +86,28 @@ def export_qonnx(
     write_file(path, proto.SerializeToString())
 
 
+def _checked(model: nn.Module, example_input: Any, dynamo: bool | None) -> Traced:
+    """The first trace that agrees with the model. If none does, the first one's error is raised."""
+    reference = _frozen(model)
+    inputs = as_inputs(reference, example_input)
+    errors = []
+    for exporter in (False, True) if dynamo is None else (bool(dynamo),):
+        try:
+            traced = trace(_frozen(model), inputs, exporter)
+            check(traced, reference, inputs)
+        except VecQError as error:
+            errors.append(error)
+        else:
+            return traced
+    raise errors[0]
+
+
+def _frozen(model: nn.Module) -> nn.Module:
+    return duplicate(model).cpu().float().eval()
+
+
 def _sample_shape(tensor: onnx.ValueInfoProto) -> list[int]:
     return [size.dim_value for size in tensor.type.tensor_type.shape.dim[1:]]
-
-
-def _trace(model: nn.Module, example_input: Any, dynamo: bool | None) -> onnx.ModelProto:
-    frozen = duplicate(model).cpu().float().eval()
-    inputs = as_inputs(frozen, example_input)
-    run_example(frozen, inputs)
-    for module in frozen.modules():
-        if isinstance(module, nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d):
-            module.register_forward_hook(_enlarged_by_resize)
-    attach_labels(frozen)
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            return _brevitas.export_qonnx(
-                frozen,
-                args=inputs if len(inputs) > 1 else inputs[0],
-                export_path=str(Path(folder) / "raw.onnx"),
-                dynamo=bool(dynamo),
-                opset_version=_OPSET,
-                verbose=False,
-                **({"optimize": False, "external_data": False} if dynamo else {}),
-            )
-    except (RuntimeError, TypeError, ValueError) as error:
-        if dynamo is None:
-            with contextlib.suppress(VecQError):
-                return _trace(model, example_input, dynamo=True)
-        cause = str(error.__cause__ or error).strip().partition("\n")[0].rstrip(".")
-        raise VecQError(
-            f"The model cannot be exported: {cause}. Use only operators that ONNX has."
-        ) from error
-
-
-def _enlarged_by_resize(pool: nn.Module, inputs: tuple[Tensor], result: Tensor) -> Tensor:
-    """An adaptive pool that enlarges, as VGG's does on small images, only repeats values."""
-    before, after = ([int(size) for size in x.shape[2:]] for x in (inputs[0], result))
-    if before != after and not any(new % old for old, new in zip(before, after, strict=True)):
-        return nn.functional.interpolate(inputs[0], after)
-    return result
 
 
 def _metadata(model: nn.Module, modules: dict[str, str]) -> str:
@@ -122,17 +119,3 @@ def _metadata(model: nn.Module, modules: dict[str, str]) -> str:
         if part == "weight_quant" and layer in layers
     }
     return json.dumps({"version": _METADATA_VERSION, "layers": described})
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Hide the exporters' logs and warnings."""
-    level = logging.root.manager.disable
-    logging.disable(logging.ERROR)
-    # On a failure the older exporter prints its whole graph, whatever `verbose` says.
-    dump = mock.patch.object(torch._C, "_jit_onnx_log", create=True)
-    try:
-        with warnings.catch_warnings(action="ignore"), dump:
-            yield
-    finally:
-        logging.disable(level)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from brevitas.core.quant import RescalingIntQuant
 from brevitas.proxy.runtime_quant import ActQuantProxyFromInjector, TruncQuantProxyFromInjector
 from brevitas.quant_tensor import IntQuantTensor, QuantTensor
 from torch import Tensor, nn
@@ -47,10 +48,15 @@ def _exchanged(module: nn.Module, y: Any, exchange: Exchange) -> Any:
         return y.new_tensor(exchange((y / scale).round().cpu().numpy())) * scale
     if not isinstance(y, IntQuantTensor):
         return y
-    bipolar = y.signed and bool((y.bit_width == 1).all())
+    bipolar = y.signed and bool((y.bit_width == 1).all()) and not _rounds_to_integers(module)
     codes = (y.value / y.scale + y.zero_point).round()
     codes = codes.new_tensor(exchange(((codes + 1) / 2 if bipolar else codes).cpu().numpy()))
     return y.set(value=((2 * codes - 1 if bipolar else codes) - y.zero_point) * y.scale)
+
+
+def _rounds_to_integers(module: nn.Module) -> bool:
+    """With one signed bit, such a quantizer has the codes -1 and 0."""
+    return any(isinstance(part, RescalingIntQuant) for part in module.modules())
 
 
 def _leaves(result: Any) -> Iterator[Tensor]:

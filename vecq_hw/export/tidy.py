@@ -3,58 +3,79 @@
 from __future__ import annotations
 
 import collections
-import json
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import onnx
 import onnx_ir as ir
 from onnx_ir.passes import common as passes
 from onnxscript import optimizer
-from qonnx.core.modelwrapper import ModelWrapper
-from qonnx.transformation.infer_shapes import InferShapes
 
-from vecq_hw.export.labels import DOMAIN
+from vecq_hw.export.labels import DOMAIN, Label
+from vecq_hw.export.watching import Mark
 
 
-def tidy(raw: onnx.ModelProto) -> tuple[onnx.ModelProto, dict[str, str]]:
-    """The clean model, and for each tensor that a torch module returned, that module's name."""
+class Traced(NamedTuple):
+    """A file, and how its tensors belong to the model."""
+
+    proto: onnx.ModelProto
+    #: The file's name for each of the model's inputs that it reads, by position.
+    inputs: dict[int, str]
+    #: The file's name for each result of a module that it still holds.
+    tensors: dict[Mark, str]
+    #: The layer behind each tensor whose node is named after one.
+    layers: dict[str, str]
+
+
+def tidy(raw: onnx.ModelProto, input_names: list[str]) -> Traced:
+    """Clean up `raw`, in which the model's inputs have `input_names`."""
     model = ir.from_proto(raw)
     passes.RemoveInitializersFromInputsPass()(model)
-    modules = _take_labels(model)
+    inputs = {input_names.index(str(x.name)): x for x in model.graph.inputs}
+    modules, marked = _take_labels(model)
     optimizer.fold_constants(model, onnx_shape_inference=True)
     passes.IdentityEliminationPass()(model)
     passes.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0)(model)
     for node in model.graph:
         _free_batch_size(node, model.graph)
+        if node.attributes.get_string("rounding_mode") == "ROUND_TO_ZERO":  # Brevitas's name
+            node.attributes["rounding_mode"] = ir.AttrString("rounding_mode", "DOWN")
     passes.RemoveUnusedNodesPass()(model)
     passes.RemoveUnusedOpsetsPass()(model)
     passes.ClearMetadataAndDocStringPass()(model)
     _rename(model.graph, modules)
-    wrapper = ModelWrapper(ir.to_proto(model))
-    wrapper = wrapper.transform(InferShapes(), make_deepcopy=False, cleanup=False)
-    return wrapper.model, {str(n.outputs[0].name): name for n, name in modules.items() if n.graph}
+    kept = {x for node in model.graph for x in node.outputs if x.name}
+    return Traced(
+        onnx.shape_inference.infer_shapes(ir.to_proto(model)),
+        {position: str(x.name) for position, x in inputs.items()},
+        {mark: str(x.name) for mark, x in marked.items() if x in kept},
+        {str(node.outputs[0].name): name for node, name in modules.items() if node.graph},
+    )
 
 
-def _take_labels(model: ir.Model) -> dict[ir.Node, str]:
-    """Remove the markers. The node before each gets its name, and its tensor the shape."""
+def _take_labels(model: ir.Model) -> tuple[dict[ir.Node, str], dict[Mark, ir.Value]]:
+    """Remove the markers. Returns the layer of each node before one, and the marked tensors."""
     modules: dict[ir.Node, str] = {}
+    tensors: dict[Mark, ir.Value] = {}
     for node in list(model.graph.all_nodes()):
         if node.domain != DOMAIN:
             continue
         source, (marked,) = node.inputs[0], node.outputs
         assert source is not None and node.graph is not None
-        if producer := source.producer():
-            name = modules.setdefault(producer, node.attributes["name"].as_string())
+        label = Label.parse(node.attributes["label"].as_string())
+        tensors[label.mark] = source
+        if label.names_node and (producer := source.producer()):
+            name = modules.setdefault(producer, label.mark.module)
             # A dense layer on more than two axes is a MatMul and the Add of its bias.
             for before in producer.predecessors() if producer.op_type == "Add" else ():
                 if before.op_type == "MatMul":
                     modules.setdefault(before, name)
-        source.shape = ir.Shape(json.loads(node.attributes["shape"].as_string()))
+        source.shape = ir.Shape(label.shape)
         source.type = source.type or marked.type
         marked.replace_all_uses_with(source, replace_graph_outputs=True)
         node.graph.remove(node, safe=True)
-    return modules
+    return modules, tensors
 
 
 def _free_batch_size(node: ir.Node, graph: ir.Graph) -> None:
