@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vecq_hw import VecQError
-from vecq_hw.data import read_inputs, read_labels, table
+from vecq_hw.data import DataWarning, read_inputs, read_labels, rows
 
 VALUES = [[0.5, -1.25, 3.0], [1200.0, 0.0, 1e-05]]
 ROWS = "0.5,-1.25,3\n1200,0,1e-05\n"
@@ -34,6 +34,16 @@ ORDINARY = {
     "label column": "Label,a,b,c\n7,0.5,-1.25,3\n1,1200,0,1e-05\n",
     "feature called y": "x,y,z,label\n0.5,-1.25,3,7\n1200,0,1e-05,1\n",
     "column of notes": "a,b,c,note\n0.5,-1.25,3,ok\n1200,0,1e-05,redo\n",
+    "thousands commas": '0.5,-1.25,3\n"1,200",0,1e-05\n',
+    "thousands points": "0,5;-1,25;3\n1.200,0;0;1E-05\n",
+    "thousands spaces": "0,5;-1,25;3\n1\N{NO-BREAK SPACE}200;0;1E-05\n",
+    "accounting": '$0.50,(1.25),3\n"$1,200.00",0,1e-05\n',
+    "trailing minus": ROWS.replace("-1.25", "1.25-"),
+    "full-width digits": ROWS.replace("3", "\N{FULLWIDTH DIGIT THREE}"),
+    "dates and times": "2024-03-01 12:00,0.5,-1.25,3\n2024-03-01 12:05,1200,0,1e-05\n",
+    "notes on two lines": 'a,b,c,note\n0.5,-1.25,3,"a;b|c\nd"\n1200,0,1e-05,\n',
+    "joined files": "a,b,c\n" + ROWS.replace("\n1", "\na,b,c\n1"),
+    "wavelengths as names": "400,410,420,class\n0.5,-1.25,3,7\n1200,0,1e-05,1\n",
     "utf-8 mark": ROWS.encode("utf-8-sig"),
     "utf-16": GERMAN.encode("utf-16"),
     "utf-16 without a mark": ROWS.encode("utf-16-be"),
@@ -58,6 +68,9 @@ REFUSED = {
     "1.5;2;3\n1,5;2;3\n": "decimal mark is unclear",
     "0,1,2\n4,5,6\n": "column numbers or a sample",
     "1,2,3,4\n": "4 values a line, and the model takes 3",
+    'a,b,c,d\n1,2,3,"x\n4,5,6,y"\n': "line 2: a quote is not closed",
+    "1,2,3\n4,5,10²\n": "line 2, value 3",
+    "a,b,c\n1,2,?\n4,5,?\n": "line 2, value 3: '\\?' .* in the column 'c'",
     "a,b,c\n": "no rows of numbers",
     "": "is empty",
     "\x08\x07\x12\x07pytorch": "no format that vecq-hw reads",
@@ -79,6 +92,12 @@ def test_an_ordinary_file_gives_the_clean_result(tmp_path, form):
 def test_a_damaged_or_ambiguous_file_is_named(tmp_path, content):
     with pytest.raises(VecQError, match=REFUSED[content]):
         read_inputs(saved(tmp_path, content), (3,))
+
+
+def test_a_row_of_totals_is_no_sample(tmp_path):
+    path = saved(tmp_path, "part,a,b,c\nnut,1,2,3\nbolt,4,5,6\nTotal,5,7,9\n")
+    with pytest.warns(DataWarning, match="line 4"):
+        assert read_inputs(path, (3,)).tolist() == [[1, 2, 3], [4, 5, 6]]
 
 
 def test_rows_take_the_shape_of_the_model(tmp_path):
@@ -124,7 +143,7 @@ def test_bad_labels(tmp_path, content, cause):
 
 
 def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
-    monkeypatch.setattr(table, "TEXT_LIMIT", 1 << 20)
+    monkeypatch.setattr(rows, "TEXT_LIMIT", 1 << 20)
     with pytest.raises(VecQError, match="more than 1 MiB"):
         read_inputs(saved(tmp_path, gzip.compress(b"0,0\n" * 300_000)))
 
@@ -140,12 +159,12 @@ def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
     st.booleans(),
 )
-def test_floats_survive_every_dialect(tmp_path_factory, rows, marks, encoding, header):
-    cells = [[f"{value:.17e}".replace(".", marks[1]) for value in row] for row in rows]
-    lines = [[f"x{i}" for i in range(len(rows[0]))]] * header + cells
+def test_floats_survive_every_dialect(tmp_path_factory, table, marks, encoding, header):
+    cells = [[f"{value:.17e}".replace(".", marks[1]) for value in row] for row in table]
+    lines = [[f"x{i}" for i in range(len(table[0]))]] * header + cells
     text = "\n".join(marks[0].join(line) for line in lines)
     assert (
-        read_inputs(saved(tmp_path_factory.getbasetemp(), text.encode(encoding))).tolist() == rows
+        read_inputs(saved(tmp_path_factory.getbasetemp(), text.encode(encoding))).tolist() == table
     )
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from tests.data.writers import noise, write_cifar, write_idx, write_image
 from vecq_hw import VecQError
-from vecq_hw.data import Samples, dataset, read_dataset
+from vecq_hw.data import DataDescription, Samples, parts, read_dataset, read_inputs, read_labels
 
 LABELS = np.uint8([0, 0, 1, 1, 2, 2])
 COLOUR, GREY = noise(6, 3, 32, 32), noise(6, 1, 32, 32)
@@ -52,9 +52,44 @@ def test_every_format_gives_the_same_samples(tmp_path, write):
         assert labels.tolist() == LABELS[first:].tolist()
 
 
+@pytest.mark.parametrize("write", [as_idx, as_cifar, as_keras_npz, as_class_folders])
+def test_a_description_reads_the_test_part_as_training_did(tmp_path, write):
+    path, pixels = write(tmp_path)
+    known = DataDescription.from_json(read_dataset(path).description.to_json())
+    x = read_inputs(path, pixels.shape[1:], description=known)
+    assert np.array_equal(x, np.float32(pixels[4:] / 255))
+    # The test images are all of the last class.
+    assert read_labels(path, description=known).tolist() == [2, 2]
+
+
+def test_a_stated_range_and_layout_apply_to_files_and_arrays(tmp_path):
+    known = DataDescription(layout="channels_last", pixel_range=(-1, 1))
+    np.save(tmp_path / "x.npy", COLOUR[:1])
+    for path in (tmp_path / "x.npy", write_image(tmp_path / "x.png", COLOUR[0].transpose(1, 2, 0))):
+        x = read_inputs(path, (32, 32, 3), description=known)
+        assert x == pytest.approx(COLOUR[:1].transpose(0, 2, 3, 1) / 127.5 - 1, abs=1e-6)
+
+
+def test_a_model_of_pixels_in_a_table_takes_images_at_that_scale(tmp_path):
+    rows = np.c_[LABELS, GREY.reshape(6, -1)]
+    header = ",".join(["label", *(f"pixel{i}" for i in range(1024))])
+    np.savetxt(tmp_path / "set.csv", rows, "%d", ",", header=header, comments="")
+    known = read_dataset(tmp_path / "set.csv", as_images=True).description
+    image = write_image(tmp_path / "a.png", GREY[0, 0])
+    assert np.array_equal(read_inputs(image, (1, 32, 32), description=known), GREY[:1])
+    assert np.array_equal(read_inputs(tmp_path / "set.csv", (1, 32, 32), description=known), GREY)
+
+
+def test_class_names_in_an_archive(tmp_path):
+    np.savez(tmp_path / "set.npz", x=GREY, y=np.array(["b", "a", "c"])[LABELS])
+    known = read_dataset(tmp_path / "set.npz").description
+    assert known.classes == ("a", "b", "c")
+    assert read_labels(tmp_path / "set.npz", description=known).tolist() == [1, 1, 0, 0, 2, 2]
+
+
 def test_a_large_folder_is_read_batch_by_batch(tmp_path, monkeypatch):
     as_class_folders(tmp_path)
-    monkeypatch.setattr(dataset, "MEMORY_LIMIT", 0)
+    monkeypatch.setattr(parts, "MEMORY_LIMIT", 0)
     part = read_dataset(tmp_path).train.take(np.array([5, 1, 3]))
     (tmp_path / "train/cat/5.png").unlink()
     assert np.array_equal(part.batch(np.array([2, 1]))[0], np.float32(COLOUR[[3, 1]] / 255))
@@ -72,7 +107,7 @@ def test_resizing_crops_the_middle(tmp_path):
 
 
 def test_a_tenth_is_held_out_with_its_labels(tmp_path):
-    rows = "".join(f"{i}.5,{i % 2},3\n" for i in range(50))
+    rows = "".join(f"{i}.5,{i % 2},3\n" for i in reversed(range(50)))
     (tmp_path / "set.csv").write_text("a,label,b\n" + rows)
     data = read_dataset(tmp_path / "set.csv")
     assert (len(data.train), len(data.test), data.held_out) == (45, 5, True)

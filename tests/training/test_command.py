@@ -163,7 +163,7 @@ def test_other_files_are_safe(train, finished, tmp_path):
     with pytest.raises(VecQError, match="did not generate it"):
         train(tmp_path)
     assert [file.name for file in tmp_path.iterdir()] == ["model.onnx"]
-    with pytest.raises(VecQError, match="left from an earlier run"):
+    with pytest.raises(VecQError, match="another run: it was trained with weight_bits 2, not 32"):
         train(finished[0], "--weight-bits", 32)
 
 
@@ -172,7 +172,7 @@ def test_foreign_checkpoints_are_refused(train, finished, tmp_path):
         train(tmp_path, "--init", finished[0] / CHECKPOINT, architecture="mlp")
     with safetensors.safe_open(finished[0] / CHECKPOINT, "pt") as file:
         header = json.loads(file.metadata()["vecq_hw"])
-    for change, cause in (({"version": 2}, "newer vecq-hw"), ({"task": 1}, "damaged header")):
+    for change, cause in (({"version": 3}, "newer vecq-hw"), ({"task": 1}, "damaged header")):
         safetensors.torch.save_file({}, tmp_path / "c", {"vecq_hw": json.dumps(header | change)})
         with pytest.raises(VecQError, match=cause):
             load_model(tmp_path / "c")

@@ -29,6 +29,9 @@ def generate(
     inputs: options.OptionalInputs = None,
     input_format: options.InputFormat = None,
     raw_pixels: options.RawPixels = False,
+    label_column: options.LabelColumns = None,
+    ignore_column: options.IgnoreColumns = None,
+    image_size: options.ImageSize = None,
     synth: Annotated[
         bool, typer.Option("--synth", help="Count the Verilog's resources with Yosys.")
     ] = False,
@@ -40,11 +43,13 @@ def generate(
 ) -> None:
     """Write a self-contained project. Its test bench uses --input, or else seeded codes."""
     from vecq_hw import engines, hardware
+    from vecq_hw.cli.samples import SampleFiles
 
     if synth and target != Target.verilog:
         raise VecQError("--synth runs Yosys on Verilog. Use it with --target verilog.")
     graph = options.load_graph(model, input_format)
-    x = options.load_inputs(graph, inputs, raw_pixels) if inputs else None
+    reading = raw_pixels, None, label_column, ignore_column, image_size
+    x = SampleFiles(graph, inputs, *reading).inputs() if inputs else None
     figures: dict[str, Any] = {"target": target.value}
     with progress("Generating"):
         plan = options.load_plan(graph, plan_file, fps, clock_mhz, part)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,7 +13,7 @@ from vecq_hw.errors import VecQError
 
 if TYPE_CHECKING:
     from vecq_hw.hardware import Plan
-    from vecq_hw.ir import Array, Graph
+    from vecq_hw.ir import Graph
 
 
 class EngineName(StrEnum):
@@ -26,15 +26,43 @@ class EngineName(StrEnum):
 _INPUT = typer.Option(
     "--input",
     metavar="PATH",
-    help="Samples: .npy, .npz, IDX, CSV, or a folder of images. For several model inputs, "
+    help="Samples: .npy, .npz, IDX, CSV, .xlsx, or a folder of images. For several model inputs, "
     "give an .npz with their names, or repeat the option as NAME=PATH.",
 )
-_PLAN = "Hardware plan"
+_DATA, _PLAN = "Data", "Hardware plan"
 
 Model = Annotated[Path, typer.Argument(metavar="MODEL.onnx", help="A QONNX file.")]
 Inputs = Annotated[list[str], _INPUT]
 OptionalInputs = Annotated[list[str] | None, _INPUT]
-Labels = Annotated[Path | None, typer.Option(help="Class numbers, or a folder of class folders.")]
+Labels = Annotated[
+    Path | None,
+    typer.Option(help="Classes, targets or a folder of class folders, if not those in --input."),
+]
+LabelColumns = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME",
+        help="The column of labels, by name or by number from 1. Repeat it for several targets.",
+        rich_help_panel=_DATA,
+    ),
+]
+IgnoreColumns = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="A column to leave out. Repeatable.", rich_help_panel=_DATA),
+]
+Regression = Annotated[
+    bool | None,
+    typer.Option(
+        "--regression/--classification",
+        help="Whether the labels are quantities or classes.",
+        show_default=False,
+        rich_help_panel=_DATA,
+    ),
+]
+ImageSize = Annotated[
+    int | None,
+    typer.Option(min=1, max=4096, help="Scale and crop image files.", rich_help_panel=_DATA),
+]
 EngineOption = Annotated[EngineName, typer.Option(help="What runs the integer graph.")]
 InputFormat = Annotated[
     list[str] | None,
@@ -68,30 +96,6 @@ def load_graph(model: Path, formats: list[str] | None) -> Graph:
     for note in graph.inexact:
         warn(note)
     return graph
-
-
-def load_inputs(
-    graph: Graph, given: list[str], raw: bool, limit: int | None = None
-) -> dict[str, Array]:
-    from vecq_hw.data import read_inputs
-    from vecq_hw.ir.edges import EXACT
-
-    edges = {edge.name: edge for edge in graph.input_edges}
-    paths = {n: g[len(n) + 1 :] for n in edges for g in given if g.startswith(f"{n}=")}
-    if not paths and len(given) == 1 and (len(edges) == 1 or given[0].endswith(".npz")):
-        paths = dict.fromkeys(edges, given[0])
-    elif not len(paths) == len(given) == len(edges):
-        raise VecQError(f"Give --input NAME=PATH once for each input of the model: {list(edges)}.")
-    return {
-        name: read_inputs(paths[name], edge.shape, name, raw=raw or edge.rounding == EXACT)[:limit]
-        for name, edge in edges.items()
-    }
-
-
-def load_labels(path: Path | None, limit: int | None) -> Any:
-    from vecq_hw.data import read_labels
-
-    return None if path is None else read_labels(path)[:limit]
 
 
 def load_plan(

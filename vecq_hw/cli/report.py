@@ -21,6 +21,10 @@ def report(
     engine: options.EngineOption = options.EngineName.numpy,
     input_format: options.InputFormat = None,
     raw_pixels: options.RawPixels = False,
+    label_column: options.LabelColumns = None,
+    ignore_column: options.IgnoreColumns = None,
+    image_size: options.ImageSize = None,
+    regression: options.Regression = None,
     limit: options.Limit = None,
     plan_file: options.PlanFile = None,
     fps: options.Fps = None,
@@ -28,18 +32,21 @@ def report(
     part: options.Part = None,
 ) -> None:
     """Write one HTML page: the verdict (with --input), the layers and the hardware plan."""
+    from vecq_hw.cli.samples import SampleFiles
     from vecq_hw.report import write_report
 
     if not inputs and (labels or engine != options.EngineName.numpy):
         raise VecQError("--labels and --engine need samples. Give --input as well.")
+    if out.suffix.lower() not in (".html", ".htm", ""):
+        raise VecQError(f"The report is an HTML page. Give --out a name such as {out.stem}.html.")
     check_writable(out)
     graph = options.load_graph(model, input_format)
     plan = options.load_plan(graph, plan_file, fps, clock_mhz, part)
     result = None
     if inputs:
-        x = options.load_inputs(graph, inputs, raw_pixels, limit)
+        reading = raw_pixels, limit, label_column, ignore_column, image_size, regression
         folded = plan if engine in (options.EngineName.hls, options.EngineName.verilog) else None
-        result = verified(graph, x, options.load_labels(labels, limit), engine.value, folded)
+        result = verified(SampleFiles(graph, inputs, *reading), labels, engine.value, folded)
     write_report(out, graph, verification=result, plan=plan)
     console.out.print(f"Wrote {out}")
     if result is not None and not result.passed:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import io
-import zipfile
+import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,41 +13,60 @@ from vecq_hw.cli import options
 from vecq_hw.cli.console import JsonFlag, out, print_json, progress
 from vecq_hw.errors import VecQError
 
+if TYPE_CHECKING:
+    from vecq_hw.cli.samples import SampleFiles
+    from vecq_hw.ir import Array
+
 
 def simulate(
     model: options.Model,
     inputs: options.Inputs,
-    output: Annotated[Path, typer.Option(help="An .npy file, or an .npz for several outputs.")],
+    output: Annotated[Path, typer.Option(help="An .npy, .npz or .csv file.")],
     engine: options.EngineOption = options.EngineName.numpy,
     dump: Annotated[
         Path | None, typer.Option(help="An .npz file for the codes of every quantizer.")
     ] = None,
     input_format: options.InputFormat = None,
     raw_pixels: options.RawPixels = False,
+    label_column: options.LabelColumns = None,
+    ignore_column: options.IgnoreColumns = None,
+    image_size: options.ImageSize = None,
     limit: options.Limit = None,
     plan: options.PlanFile = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run a model in integers, and save its outputs."""
     from vecq_hw import engines
+    from vecq_hw.cli.samples import SampleFiles
+    from vecq_hw.data.outputs import npz_bytes
     from vecq_hw.sim.trace import layer_codes
 
+    suffix = output.suffix.lower() or ".npy"
+    if suffix not in (".npy", ".npz", ".csv"):
+        raise VecQError(f"Cannot write a {suffix} file. End --output in .npy, .npz or .csv.")
+    if dump and dump.suffix.lower() not in (".npz", ""):
+        raise VecQError("--dump writes an archive of arrays. End its name in .npz.")
     if dump and dump.resolve() == output.resolve():
         raise VecQError("--dump and --output name the same file. Give each its own.")
     check_writable(*filter(None, (output, dump)))
     graph = options.load_graph(model, input_format)
     names = [edge.name for edge in graph.output_edges]
-    if len(names) > 1 and output.suffix != ".npz":
-        raise VecQError(f"The model has the outputs {names}. Give an --output that ends in .npz.")
-    x = options.load_inputs(graph, inputs, raw_pixels, limit)
+    if len(names) > 1 and suffix == ".npy":
+        raise VecQError(f"The model has the outputs {names}. End --output in .npz or .csv.")
+    files = SampleFiles(graph, inputs, raw_pixels, limit, label_column, ignore_column, image_size)
+    files.require_apart(*filter(None, (output, dump)))
+    x = files.inputs()
     count = len(next(iter(x.values())))
     with progress(f"Simulating ({engine})", count) as advance:
         chosen = options.load_plan(graph, plan)
         y = engines.simulate(graph, x, engine.value, plan=chosen, progress=advance)
     results = y if len(names) > 1 else {names[0]: y}
-    write_file(output, _npz(results) if output.suffix == ".npz" else npy_bytes(y))
+    if suffix == ".csv":
+        write_file(output, _csv(files, results))
+    else:
+        write_file(output, npz_bytes(results) if suffix == ".npz" else npy_bytes(y))
     if dump:
-        write_file(dump, _npz(layer_codes(graph, x)))
+        write_file(dump, npz_bytes(layer_codes(graph, x)))
     shapes = {name: array.shape for name, array in results.items()}
     if as_json:
         print_json({"engine": engine.value, "outputs": shapes, "file": str(output)})
@@ -56,12 +74,11 @@ def simulate(
         out.print(f"Wrote {output}: {', '.join(map(str, shapes.values()))}")
 
 
-def _npz(arrays: dict[str, Any]) -> bytes:
-    """Names are users' text, and must not act as paths when the archive is unpacked."""
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
-        for name, array in arrays.items():
-            safe = "".join(c if c.isprintable() and c not in "/\\" else "_" for c in name)
-            while f"{safe}.npy" in archive.namelist():
-                safe += "_"
-            archive.writestr(zipfile.ZipInfo(f"{safe}.npy"), npy_bytes(array))
-    return buffer.getvalue()
+def _csv(files: SampleFiles, results: dict[str, Array]) -> bytes:
+    from vecq_hw.data.outputs import csv_bytes
+    from vecq_hw.verify.scores import predictions
+
+    description, edge = files.description, files.graph.output_edges[0]
+    named = len(description.classes) == max(2, math.prod(edge.shape))
+    predicted = predictions(edge, results[edge.name]) if named else None
+    return csv_bytes(results, description, predicted, files.file_names())

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -10,8 +12,8 @@ from vecq_hw.cli import options
 from vecq_hw.cli.console import JsonFlag, print_json, progress, show
 
 if TYPE_CHECKING:
+    from vecq_hw.cli.samples import SampleFiles
     from vecq_hw.hardware import Plan
-    from vecq_hw.ir import Array, Graph
     from vecq_hw.verify import Verification
 
 
@@ -22,28 +24,37 @@ def verify(
     engine: options.EngineOption = options.EngineName.numpy,
     input_format: options.InputFormat = None,
     raw_pixels: options.RawPixels = False,
+    label_column: options.LabelColumns = None,
+    ignore_column: options.IgnoreColumns = None,
+    image_size: options.ImageSize = None,
+    regression: options.Regression = None,
     limit: options.Limit = None,
     plan: options.PlanFile = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Compare integers with float32 layer by layer, and an engine with numpy bit by bit."""
+    from vecq_hw.cli.samples import SampleFiles
     from vecq_hw.report import terminal
 
     graph = options.load_graph(model, input_format)
-    x = options.load_inputs(graph, inputs, raw_pixels, limit)
-    truth = options.load_labels(labels, limit)
-    result = verified(graph, x, truth, engine.value, options.load_plan(graph, plan))
+    reading = raw_pixels, limit, label_column, ignore_column, image_size, regression
+    files = SampleFiles(graph, inputs, *reading)
+    result = verified(files, labels, engine.value, options.load_plan(graph, plan))
+    original = files.description.original
     if as_json:
-        print_json(result.to_json())
+        print_json(result.to_json() | {"original": original and asdict(original)})
     else:
-        show(terminal.verification_table(result))
+        show(terminal.verification_table(result, original=original))
     raise typer.Exit(0 if result.passed else 1)
 
 
 def verified(
-    graph: Graph, x: dict[str, Array], labels: Any, engine: str, plan: Plan | None = None
+    files: SampleFiles, labels: Path | None, engine: str, plan: Plan | None = None
 ) -> Verification:
     from vecq_hw.verify import verify
 
+    x, truth = files.inputs(labels), files.labels(labels)
     with progress(f"Verifying ({engine})", len(next(iter(x.values())))) as advance:
-        return verify(graph, x, labels, engine, plan=plan, progress=advance)
+        return verify(
+            files.graph, x, truth, engine, plan=plan, progress=advance, regression=files.regression
+        )

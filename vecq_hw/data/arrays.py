@@ -17,9 +17,9 @@ IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E
 CIFAR_RECORD = 1 + 3 * 32 * 32
 
 
-def read_npy(path: Path) -> np.ndarray:
+def read_npy(path: Path, *, names: bool = False) -> np.ndarray:
     with _decoding(path):
-        return _numbers(path, np.load(path, mmap_mode="r", allow_pickle=False))
+        return _numbers(path, np.load(path, mmap_mode="r", allow_pickle=False), names)
 
 
 def npz_names(path: Path) -> list[str]:
@@ -28,26 +28,27 @@ def npz_names(path: Path) -> list[str]:
     if not names:
         raise VecQError(
             f"{path} is an archive without NumPy arrays. "
-            "Save spreadsheets as CSV and tensors with numpy.save; unpack folders of images."
+            "Name a workbook .xlsx, save tensors with numpy.save, and unpack folders of images."
         )
     return names
 
 
-def read_npz(path: Path, wanted: Sequence[str]) -> np.ndarray:
+def read_npz(path: Path, wanted: Sequence[str], *, names: bool = False) -> np.ndarray:
     """The archive's only array, or else the first of `wanted` that it holds."""
-    names = npz_names(path)
-    found = names if len(names) == 1 else [n for w in wanted for n in names if n == w]
-    found = found or [n for w in wanted for n in names if n.lower() == w.lower()]
+    held = npz_names(path)
+    found = [n for w in wanted for n in sorted(held, key=w.__ne__) if n.lower() == w.lower()]
+    found = held if len(held) == 1 else found
     if not found:
+        usual = [name for name in wanted if "_" not in name or name == wanted[0]]
         raise VecQError(
-            f"{path} holds the arrays {', '.join(map(repr, names))}, and none is called "
-            f"{' or '.join(map(repr, wanted))}. Rename one, or save it alone."
+            f"{path} holds the arrays {', '.join(map(repr, held))}, and none is called "
+            f"{' or '.join(map(repr, usual))}. Rename one, or save it alone."
         )
     with _decoding(path), zipfile.ZipFile(path) as archive:
         member = archive.getinfo(f"{found[0]}.npy")
         check_size(path, member.file_size)
         with archive.open(member) as file:
-            return _numbers(path, np.lib.format.read_array(file, allow_pickle=False))
+            return _numbers(path, np.lib.format.read_array(file, allow_pickle=False), names)
 
 
 def is_idx(head: bytes) -> bool:
@@ -100,7 +101,10 @@ def _decoding(path: Path) -> Iterator[None]:
             raise VecQError(f"{path} is damaged or cut short ({error}). Save it again.") from None
 
 
-def _numbers(path: Path, array: np.ndarray) -> np.ndarray:
+def _numbers(path: Path, array: np.ndarray, names: bool) -> np.ndarray:
+    """With `names`, strings are accepted too."""
+    if names and array.dtype.kind in "SU":
+        return np.char.decode(array, errors="replace") if array.dtype.kind == "S" else array
     if array.dtype.kind not in "biuf":
         raise VecQError(f"{path} holds values of type {array.dtype}. Save real numbers.")
     return array

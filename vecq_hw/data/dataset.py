@@ -1,69 +1,180 @@
-"""Finding the training and test samples of a classification data set."""
+"""The training and test samples of a data set, and the description that a model keeps of them."""
 
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from vecq_hw._files import StrPath
-from vecq_hw.data import arrays, images, readers
+from vecq_hw.data import labels
+from vecq_hw.data.columns import ColumnChoice
+from vecq_hw.data.description import DataDescription
+from vecq_hw.data.parts import Request, Stored, StoredParts, read_parts, read_text_parts
 from vecq_hw.data.samples import Samples
-from vecq_hw.data.source import MEMORY_LIMIT, reading
+from vecq_hw.data.vocabulary import Vocabulary
 from vecq_hw.errors import VecQError
-
-CLASS_LIMIT = 100_000
-_TEST_NAMES = ("test", "t10k", "val", "valid", "validation")
-
-Parts = tuple[Samples, Samples | None]
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """`classes` names each class number. `held_out` says that `test` was split off here."""
+    """Samples to train on and to test on.
+
+    `classes` names each class number, and is empty for a regression. `held_out` says that `test`
+    was split off here. `description` is for `export_qonnx`. `left_out` gives the reason for each
+    column of a table that is not used. Unless `labelled`, all labels are 0.
+    """
 
     train: Samples
     test: Samples
     classes: Sequence[str]
     held_out: bool = False
+    description: DataDescription = field(default_factory=DataDescription)
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    labelled: bool = True
 
 
 def read_dataset(
-    path: StrPath, *, image_size: int | None = None, as_images: bool = False
+    path: StrPath,
+    *,
+    image_size: int | None = None,
+    as_images: bool = False,
+    label_columns: Sequence[str] = (),
+    ignore_columns: Sequence[str] = (),
+    regression: bool | None = None,
+    description: DataDescription | None = None,
+    need_labels: bool = True,
 ) -> Dataset:
-    """Read a folder of IDX files, CIFAR-10 batches or class folders, an .npz, or a numeric CSV.
+    """Read a folder of IDX files, CIFAR-10 batches or class folders, an .npz, or a table.
 
-    Without a test part, a fixed tenth of the samples is held out. `image_size` scales image files
-    so that they cover a square of that side, and crops them to it. Arrays of bytes, and with
-    `as_images` all arrays, get the layout (N, C, H, W).
+    Args:
+        path: The file or folder. Without a test part, a fixed tenth of the samples is held out.
+        image_size: Scales image files to cover a square of this side, and crops them to it.
+        as_images: Gives all arrays the layout (N, C, H, W), which arrays of bytes always get.
+        label_columns: A table's labels or targets, by name or by number from 1.
+        ignore_columns: Columns that are no features.
+        regression: Whether the labels are quantities. None accepts only what has one reading.
+        description: An earlier model's, whose order of features and classes is kept.
+        need_labels: False also accepts inputs alone, or samples of one class.
+
+    Returns:
+        The samples, with class numbers as int64 or rows of targets as float32.
+
+    Raises:
+        VecQError: If a file is damaged or can be read in two ways.
+
+    Example:
+        >>> data = read_dataset("houses.csv", label_columns=["price"], regression=True)
     """
-    path, classes = Path(path), None
-    parts = _from_folder(path) if path.is_dir() else _from_file(path)
-    if parts is None:
-        parts, classes = _from_images(path, image_size)
-    elif image_size is not None:
-        raise VecQError(f"Only image files are resized, and {path} holds arrays. Give no size.")
-    train, test = parts
-    held_out = test is None
-    if test is None:
-        train, test = train.split(max(1, len(train) // 10))
-    train, test = _channels_first(train, as_images), _channels_first(test, as_images)
+    path, known = Path(path), description or DataDescription()
+    choice = ColumnChoice(label_columns, ignore_columns)
+    request = _request(choice, known, regression, need_labels, image_size)
+    parts = read_parts(path, request)
+    for part in filter(None, (parts.train, parts.test)):
+        _check_inputs(part)
+    data = _labelled(path, parts, request)
+    train, test = (_channels_first(part, as_images) for part in (data.train, data.test))
     if train.shape != test.shape or _stored_type(train) != _stored_type(test):
         raise VecQError(
             f"In {path}, training samples are {_stored_type(train)} of shape {train.shape} and "
             f"test samples {_stored_type(test)} of shape {test.shape}. Store both alike."
         )
-    count = int(max(train.labels.max(), test.labels.max())) + 1
-    if count > CLASS_LIMIT or train.labels.min() == train.labels.max():
+    described = data.description
+    if _stored_type(train) == "pixels":
+        described = replace(described, pixel_range=(0, 1))
+    if len(train.shape) == 3 and (as_images or described.pixel_range):
+        levels = described.pixel_range or _levels(np.asarray(train.inputs))
+        described = replace(described, layout="channels_first", pixel_range=levels)
+    return replace(data, train=train, test=test, description=described)
+
+
+def read_text_dataset(
+    path: StrPath,
+    *,
+    vocabulary: int = 20_000,
+    length: int = 200,
+    label_columns: Sequence[str] = (),
+    ignore_columns: Sequence[str] = (),
+    regression: bool | None = None,
+    description: DataDescription | None = None,
+    need_labels: bool = True,
+) -> tuple[Dataset, Vocabulary]:
+    """Token numbers and labels from a table, or from a folder with train.csv and maybe test.csv.
+
+    Args:
+        path: The file or folder. Without a test file, a fixed tenth is held out.
+        vocabulary: The most tokens. The words come from the training texts alone.
+        length: The tokens of one text.
+        label_columns, ignore_columns, regression, need_labels: As for `read_dataset`.
+        description: An earlier model's, whose vocabulary and order of classes are kept.
+
+    Returns:
+        The data set, and the vocabulary that encoded it.
+
+    Raises:
+        VecQError: If a file is damaged or can be read in two ways.
+
+    Example:
+        >>> data, words = read_text_dataset("reviews.csv", length=100)
+    """
+    known = description or DataDescription()
+    request = _request(ColumnChoice(label_columns, ignore_columns), known, regression, need_labels)
+    data = _labelled(Path(path), read_text_parts(Path(path), request), request)
+    words = known.vocabulary or Vocabulary.fit(list(data.train.inputs[:]), vocabulary, length)
+    train, test = (
+        Samples(words.encode(list(part.inputs[:])), part.labels) for part in (data.train, data.test)
+    )
+    described = replace(data.description, vocabulary=words)
+    return replace(data, train=train, test=test, description=described), words
+
+
+def _request(
+    choice: ColumnChoice,
+    known: DataDescription,
+    regression: bool | None,
+    need_labels: bool,
+    image_size: int | None = None,
+) -> Request:
+    if regression is None and (known.regression or known.classes):
+        regression = known.regression
+    return Request(choice, known, regression, need_labels, image_size)
+
+
+def _labelled(path: Path, parts: StoredParts, request: Request) -> Dataset:
+    """Number the labels of both parts together, and hold out samples if there is no test part."""
+    stored = [part for part in (parts.train, parts.test) if part]
+    given = [np.atleast_1d(part.labels) for part in stored if part.labels is not None]
+    counts = [len(part.inputs) for part in stored]
+    if not given:
+        numbers, classes = np.zeros(sum(counts), np.int64), list(request.known.classes)
+    else:
+        counts, named = list(map(len, given)), parts.description.classes
+        known = request.known.classes
+        if named and not set(known).issuperset(np.concatenate(given)):
+            known = named
+        numbers, classes = labels.interpret(path, _joined(path, given), request.regression, known)
+    train, *tests = map(Samples, (p.inputs for p in stored), np.split(numbers, counts[:1]))
+    train, test = (train, tests[0]) if tests else train.split(max(1, len(train) // 10))
+    if request.need_labels and not np.ptp(train.labels, axis=0).any():
         raise VecQError(
-            f"The training labels in {path} run from {train.labels.min()} to {count - 1}. "
-            f"Give between 2 and {CLASS_LIMIT:,} classes, numbered from 0."
+            f"The training samples in {path} all have one label. Give between 2 and "
+            f"{labels.CLASS_LIMIT:,} classes, or targets that differ."
         )
-    return Dataset(train, test, classes or [str(i) for i in range(count)], held_out)
+    regression = not classes if given else bool(request.regression)
+    described = replace(parts.description, classes=classes, regression=regression)
+    if not given:
+        described = replace(described, label_columns=request.known.label_columns)
+    return Dataset(train, test, classes, not tests, described, parts.left_out, bool(given))
+
+
+def _joined(path: Path, given: list[np.ndarray]) -> np.ndarray:
+    rows = [labels.reshape(len(labels), math.prod(labels.shape[1:])) for labels in given]
+    if len({row.shape[1] for row in rows}) > 1:
+        raise VecQError(f"In {path}, training and test labels differ in shape. Store both alike.")
+    return np.concatenate(rows)
 
 
 def _stored_type(samples: Samples) -> str:
@@ -71,103 +182,20 @@ def _stored_type(samples: Samples) -> str:
     return "pixels" if dtype == np.uint8 else "floats" if dtype.kind == "f" else "integers"
 
 
-def _from_file(path: Path) -> Parts:
-    kind = readers.file_format(path)
-    if kind == "csv":
-        labels = readers.read_labels(path)
-        return _samples(path, readers.read_inputs(path).astype(np.float32), labels), None
-    if kind != "npz":
-        raise VecQError(
-            f"{path} alone is not a data set. Name the folder that holds it with its labels, "
-            "or an .npz with the arrays x and y."
-        )
-    names = {name.lower() for name in arrays.npz_names(path)}
-
-    def part(*splits: str) -> Samples | None:
-        for split in splits:
-            groups = (readers.INPUT_KEYS, readers.LABEL_KEYS)
-            x, y = (readers.with_split(keys, split) if split else keys for keys in groups)
-            if names.intersection(x) and names.intersection(y):
-                return _samples(path, arrays.read_npz(path, x), arrays.read_npz(path, y))
-        return None
-
-    train = part("train", "")
-    if train is None:
-        raise VecQError(
-            f"{path} holds the arrays {', '.join(sorted(names))}. "
-            "Call them x and y, or x_train, y_train, x_test and y_test."
-        )
-    return train, part(*_TEST_NAMES)
+def _check_inputs(part: Stored) -> None:
+    x = part.inputs
+    if len(x.shape) < 2:
+        raise VecQError(f"The inputs in {part.path} have shape {x.shape}. Give one sample a row.")
+    if isinstance(x, np.ndarray) and x.dtype.kind == "f" and not np.isfinite(x).all():
+        row = np.argwhere(~np.isfinite(x))[0, 0]
+        raise VecQError(f"{part.path}: sample {row} holds NaN or infinity. Mend or remove it.")
 
 
-def _from_folder(folder: Path) -> Parts | None:
-    """IDX files or CIFAR-10 batches, also in the subfolders that their archives unpack to."""
-    for root in (folder, folder / "raw", folder / "cifar-10-batches-bin"):
-        with reading(root):
-            files = sorted(f for f in root.glob("*") if f.is_file() and not f.name.startswith("."))
-        if batches := [file for file in files if re.fullmatch(r"data_batch_\d+\.bin", file.name)]:
-            test = [file for file in files if file.name == "test_batch.bin"]
-            train = _samples(root, *arrays.read_cifar(batches))
-            return train, _samples(root, *arrays.read_cifar(test)) if test else None
-        if any(file.name == "data_batch_1" for file in files):
-            raise VecQError(
-                f"{root} holds the Python version of CIFAR-10, whose pickles are never loaded. "
-                "Download the binary version."
-            )
-        if train_idx := _idx_pair(files, "train"):
-            return train_idx, _idx_pair(files, "t10k|test")
-    return None
-
-
-def _idx_pair(files: Sequence[Path], split: str) -> Samples | None:
-    found = []
-    for content in ("images", "labels"):
-        pattern = re.compile(rf"({split})[-_.]{content}[-_.]idx")
-        # A file may lie beside its own gzip copy.
-        found.append({f.name.removesuffix(".gz"): f for f in files if pattern.search(f.name)})
-    if not any(found):
-        return None
-    if any(len(matches) != 1 for matches in found):
-        names = ", ".join(name for matches in found for name in matches)
-        raise VecQError(
-            f"{files[0].parent} holds {names}. Keep one IDX file of images and one of labels "
-            "for training, and one of each for testing."
-        )
-    inputs, labels = (next(iter(matches.values())) for matches in found)
-    return _samples(inputs, arrays.read_idx(inputs), arrays.read_idx(labels))
-
-
-def _from_images(folder: Path, size: int | None) -> tuple[Parts, list[str]]:
-    root, test = folder, None
-    if (folder / "train").is_dir():
-        test = next((folder / name for name in _TEST_NAMES if (folder / name).is_dir()), None)
-        # Among other folders, "train" may be a class.
-        if test or len(images.class_names(folder)) == 1:
-            root = folder / "train"
-    classes = images.class_names(root)
-    if not classes:
-        raise VecQError(
-            f"Found no data set in {folder}. Give a folder of IDX files, of CIFAR-10 binary "
-            "batches, or with one subfolder of images for each class; or an .npz file."
-        )
-    channels, height, width = images.natural_shape(images.find_images(root))
-
-    def part(source: Path) -> Samples:
-        shape = (channels, size or height, size or width)
-        files = images.ImageFiles(images.find_images(source), shape, resize=size is not None)
-        small = 4 * np.prod(files.shape) < MEMORY_LIMIT // 4
-        return Samples(files[:] if small else files, images.class_labels(source, classes))
-
-    return (part(root), part(test) if test else None), classes
-
-
-def _samples(path: Path, inputs: np.ndarray, labels: np.ndarray) -> Samples:
-    if inputs.ndim < 2:
-        raise VecQError(f"The inputs in {path} have shape {inputs.shape}. Give one sample a row.")
-    if inputs.dtype.kind == "f" and not np.isfinite(inputs).all():
-        row = np.argwhere(~np.isfinite(inputs))[0, 0]
-        raise VecQError(f"{path}: sample {row} holds NaN or infinity. Mend or remove it.")
-    return Samples(inputs, readers.class_numbers(path, labels))
+def _levels(images: np.ndarray) -> tuple[float, float] | None:
+    """The range of images that hold bytes in a wider type, as a CSV of pixels does."""
+    some = images[:: 1 + len(images) // 256]
+    whole = np.array_equal(some, np.rint(some))
+    return (0, 255) if whole and some.min() >= 0 and 128 < some.max() <= 255 else None
 
 
 def _channels_first(samples: Samples, as_images: bool) -> Samples:

@@ -33,6 +33,7 @@ class DataDescription:
         label_columns: The column of class labels, or one column for each regression target.
         regression: Whether the outputs estimate targets, and are no class scores.
         columns: The training table's whole header. It names the columns of a file without one.
+        text_column: The column that holds a text model's texts.
         layout: "channels_first" or "channels_last", if the input is an image.
         pixel_range: What the model takes for black and for white, such as (0, 1). Image files
             and arrays of bytes are scaled to it.
@@ -53,6 +54,7 @@ class DataDescription:
     label_columns: Sequence[str] = ()
     regression: bool = False
     columns: Sequence[str] = ()
+    text_column: str | None = None
     layout: Layout | None = None
     pixel_range: tuple[float, float] | None = None
     image_size: int | None = None
@@ -67,6 +69,7 @@ class DataDescription:
         size = self.image_size
         rules = {
             "regression": (self.regression in (False, not self.classes), "False, with classes"),
+            "text_column": (isinstance(self.text_column, str | None), "a name"),
             "layout": (self.layout in _LAYOUTS, "'channels_first' or 'channels_last'"),
             "image_size": (size is None or (isinstance(size, int) and size > 0), "at least 1"),
             "vocabulary": (isinstance(self.vocabulary, Vocabulary | None), "a Vocabulary"),

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm", ".ppm", ".tif", ".tiff", ".webp"}
 PIXEL_LIMIT = 64_000_000
+_DEPTH = 8
 _MODES = {1: "L", 3: "RGB", 4: "RGBA"}
 _FORMATS = ["PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP"]
 
@@ -66,7 +68,7 @@ class ImageFiles:
             if not self.resize:
                 raise VecQError(
                     f"{path} is {image.width} x {image.height} pixels, not {width} x {height}. "
-                    "Resize the images (`vecq-hw train` does so with --image-size)."
+                    "Resize the images, or add --image-size."
                 )
             image = ImageOps.fit(image, (width, height))
         pixels = np.asarray(image).reshape(height, width, channels).transpose(2, 0, 1)
@@ -85,7 +87,7 @@ def find_images(path: Path) -> list[Path]:
     """The images under a folder, with digits in names ordered as numbers (2 before 10)."""
     if not path.is_dir():
         return [path]
-    files = _walk(path, depth=8)
+    files = list(_walk(path, _DEPTH))
     if not files:
         raise VecQError(
             f"{path} holds no images ({', '.join(sorted(SUFFIXES))}). "
@@ -94,13 +96,26 @@ def find_images(path: Path) -> list[Path]:
     return files
 
 
-def class_labels(folder: Path, classes: Sequence[str] | None = None) -> np.ndarray:
-    """The class of each of `find_images(folder)`, from the subfolder that holds it."""
+def holds_images(folder: Path) -> bool:
+    return next(_walk(folder, _DEPTH), None) is not None
+
+
+def has_class_folders(folder: Path) -> bool:
+    return all(file.parent != folder for file in find_images(folder))
+
+
+def folder_labels(folder: Path) -> np.ndarray:
+    """The name of the subfolder that holds each of `find_images(folder)`."""
     files = find_images(folder)
     if loose := next((file for file in files if file.parent == folder), None):
         raise VecQError(f"{loose} has no class. Put the images in one subfolder for each class.")
+    return np.array([_canonical(file.relative_to(folder).parts[0]) for file in files])
+
+
+def class_labels(folder: Path, classes: Sequence[str] | None = None) -> np.ndarray:
+    """The class of each of `find_images(folder)`, from the subfolder that holds it."""
+    names = folder_labels(folder).tolist()
     numbers = {name: i for i, name in enumerate(classes or class_names(folder))}
-    names = [_canonical(file.relative_to(folder).parts[0]) for file in files]
     if unknown := sorted(set(names) - set(numbers)):
         raise VecQError(
             f"{folder} has the class {unknown[0]!r}, which the training images lack. "
@@ -118,7 +133,7 @@ def class_names(folder: Path) -> list[str]:
 
 
 def _canonical(name: str) -> str:
-    return str(int(name)) if name.isdecimal() else name
+    return str(int(name)) if name.isdecimal() else unicodedata.normalize("NFC", name)
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -131,16 +146,14 @@ def _entries(folder: Path) -> list[Path]:
     return sorted(entries, key=key)
 
 
-def _walk(folder: Path, depth: int) -> list[Path]:
+def _walk(folder: Path, depth: int) -> Iterator[Path]:
     if not depth:
         raise VecQError(f"{folder} is nested too deeply, or links to itself. Flatten the folders.")
-    files = []
     for entry in _entries(folder):
         if entry.is_dir():
-            files += _walk(entry, depth - 1)
+            yield from _walk(entry, depth - 1)
         elif entry.suffix.lower() in SUFFIXES:
-            files.append(entry)
-    return files
+            yield entry
 
 
 def _open(path: Path) -> Image:

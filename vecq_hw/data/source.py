@@ -5,14 +5,29 @@ from __future__ import annotations
 import contextlib
 import gzip
 import io
+import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from vecq_hw.errors import VecQError
 
 MEMORY_LIMIT = 4 << 30
+
+
+class DataWarning(UserWarning):
+    """A file was read, but perhaps not as its owner meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Users' names for a message, quoted, and cut short if they are many."""
+    shown = ", ".join(repr(str(name)) for name in names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Float models to pass to `vecq_hw.quantize`. Each takes a sample's `shape` and `classes`."""
 
 from vecq_hw.models.paper import alexnet, lenet5, vgg_like
+from vecq_hw.models.scaling import standardized
 from vecq_hw.models.small import digits_cnn, mlp, narrow_mobilenet, narrow_resnet, small_unet
 from vecq_hw.models.text import conv_lstm, plain_lstm
 
@@ -14,5 +15,6 @@ __all__ = [
     "narrow_resnet",
     "plain_lstm",
     "small_unet",
+    "standardized",
     "vgg_like",
 ]

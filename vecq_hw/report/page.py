@@ -11,9 +11,10 @@ import numpy as np
 import vecq_hw
 from vecq_hw import ir
 from vecq_hw._files import StrPath, write_file
+from vecq_hw.data import DataDescription
 from vecq_hw.errors import VecQError
 from vecq_hw.hardware import Plan, make_plan
-from vecq_hw.report import summary, terminal
+from vecq_hw.report import scores, summary, terminal
 
 if TYPE_CHECKING:
     from vecq_hw.verify import Verification
@@ -34,7 +35,9 @@ def write_report(
 
 def render(graph: ir.Graph, verification: Verification | None, plan: Plan | None) -> str:
     model = summary.summarize(graph)
-    checks = {q.layer: q for q in reversed(verification.quantizers)} if verification else {}
+    checks = (
+        {q.layer: q for q in reversed(verification.quantizers)} if verification is not None else {}
+    )
     for row, (_, node) in zip(model["layers"], summary.weight_layers(graph), strict=True):
         assert isinstance(node.op, ir.Conv | ir.Embedding)
         check = checks.get(row["name"])
@@ -58,7 +61,9 @@ def render(graph: ir.Graph, verification: Verification | None, plan: Plan | None
         model=model,
         known={key for row in model["layers"] for key, value in row.items() if value is not None},
         result=verification,
-        runs=terminal.RUN_NAMES,
+        original=scores.original_facts(DataDescription.of(graph).original),
+        scores=scores.verification_facts(verification) if verification is not None else [],
+        data=summary.data_facts(model["data"]),
         hardware=hardware,
         hardware_rows=terminal.plan_rows(hardware) if hardware else [],
         no_hardware=no_hardware,

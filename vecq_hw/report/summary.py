@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from vecq_hw import ir
+from vecq_hw.data.description import DataDescription
+from vecq_hw.data.source import listed
 from vecq_hw.ir.source import Layer
 
+_MOST_NAMES = 20
 _NOTED = ("lambda", "sigma", "alpha", "orientation_loss", "modulus_loss")
 
 
@@ -32,7 +36,25 @@ def summarize(graph: ir.Graph) -> dict[str, Any]:
         "inexact": list(graph.inexact),
         "ops": dict(Counter(type(node.op).__name__ for node in graph.walk())),
         "layers": layers,
+        "data": _data(DataDescription.of(graph)),
     }
+
+
+def data_facts(data: dict[str, Any]) -> list[tuple[str, str]]:
+    """What the model remembers of its data, from the "data" of its summary."""
+    labels = "Targets" if data["regression"] else "Label column"
+    lists = {"Features": "features", labels: "label_columns", "Classes": "classes"}
+    facts = [(name, listed(data[key], _MOST_NAMES)) for name, key in lists.items() if data[key]]
+    images = [
+        data["layout"] and data["layout"].replace("_", " "),
+        data["pixel_range"] and "black {:g} and white {:g}".format(*data["pixel_range"]),
+        data["image_size"] and "files scaled and cropped to {0} x {0}".format(data["image_size"]),
+    ]
+    if any(images):
+        facts.append(("Images", ", ".join(filter(None, images))))
+    if data["vocabulary"]:
+        facts.append(("Vocabulary", f"{data['vocabulary']:,} tokens"))
+    return facts
 
 
 def weight_layers(graph: ir.Graph) -> list[tuple[Layer, ir.Node]]:
@@ -45,6 +67,11 @@ def size_text(count: float) -> str:
         if count >= size:
             return f"{count / size:,.2f} {unit}"
     return f"{count:,.0f} bytes"
+
+
+def _data(description: DataDescription) -> dict[str, Any]:
+    words = description.vocabulary
+    return asdict(replace(description, vocabulary=None)) | {"vocabulary": words and len(words)}
 
 
 def _row(graph: ir.Graph, layer: Layer, node: ir.Node) -> dict[str, Any]:

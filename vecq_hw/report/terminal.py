@@ -10,19 +10,13 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from vecq_hw.report.summary import size_text
+from vecq_hw.report.scores import RUN_NAMES, original_facts, verification_facts
+from vecq_hw.report.summary import data_facts, size_text
 
 if TYPE_CHECKING:
+    from vecq_hw.data.scores import Score
     from vecq_hw.verify import Verification
 
-RUN_NAMES = {
-    "float": "float32",
-    "integer": "integers (numpy)",
-    "torch": "torch",
-    "c": "C",
-    "hls": "HLS (C simulation)",
-    "verilog": "Verilog (simulated)",
-}
 #: Stages of a hardware plan that only carry values from one place to another.
 PLUMBING = ("fork", "convert", "input", "output", "drain")
 
@@ -67,6 +61,7 @@ def model_table(summary: dict[str, Any]) -> RenderableType:
             ("Output", f"{y['name']} {y['shape']} {y['function'] or ''}")
             for y in summary["outputs"]
         ),
+        *data_facts(summary["data"]),
         ("Weights", f"{summary['weights']:,} in {size_text(summary['weight_bytes'])}"),
         ("MACs a sample", summary["macs"]),
         ("Integer ops", ", ".join(f"{count} {name}" for name, count in summary["ops"].items())),
@@ -75,13 +70,9 @@ def model_table(summary: dict[str, Any]) -> RenderableType:
     return Group(table(headers, rows, words=2), "", facts(totals))
 
 
-def verification_rows(result: Verification) -> list[tuple[str, object]]:
+def verification_rows(result: Verification, original: Score | None) -> list[tuple[str, object]]:
     rows: list[tuple[str, object]] = [("Samples", result.samples)]
-    rows += [
-        (f"Accuracy, {RUN_NAMES[run]}", f"{100 * a:.2f} %") for run, a in result.accuracy.items()
-    ]
-    if result.agreeing is not None:
-        rows.append(("Same prediction as float32", f"{result.agreeing:,} of {result.samples:,}"))
+    rows += original_facts(original) + verification_facts(result)
     wrong, near, total = (
         sum(getattr(q, count) for q in result.quantizers)
         for count in ("wrong", "on_boundary", "values")
@@ -92,10 +83,12 @@ def verification_rows(result: Verification) -> list[tuple[str, object]]:
     return rows
 
 
-def verification_table(result: Verification, *more: tuple[str, object]) -> RenderableType:
+def verification_table(
+    result: Verification, *more: tuple[str, object], original: Score | None = None
+) -> RenderableType:
     verdict = text("PASS", "bold green") if result.passed else text("FAIL  ", "bold red")
     verdict += text(result.difference or "")
-    return Group(facts([*verification_rows(result), *more]), verdict)
+    return Group(facts([*verification_rows(result, original), *more]), verdict)
 
 
 def plan_table(figures: dict[str, Any]) -> RenderableType:

@@ -13,10 +13,13 @@ from torch import nn
 from vecq_hw import engines, ir
 from vecq_hw._files import check_writable
 from vecq_hw.conversion import quantize
-from vecq_hw.data import Samples
+from vecq_hw.data import DataDescription, Samples
+from vecq_hw.data.scores import Score
+from vecq_hw.errors import VecQError
 from vecq_hw.models import digits_cnn
-from vecq_hw.training.deployment import INPUTS, LABELS, MODEL, REPORT, deploy
-from vecq_hw.training.loop import fit
+from vecq_hw.training.deployment import deploy
+from vecq_hw.training.folder import CHECKPOINT, INPUTS, LABELS, MODEL, REPORT
+from vecq_hw.training.loop import accuracy, fit, predict
 from vecq_hw.training.monitor import Advance, Monitor
 from vecq_hw.training.recipe import Recipe
 from vecq_hw.verify import Verification
@@ -24,8 +27,8 @@ from vecq_hw.verify import Verification
 FILES = (MODEL, INPUTS, LABELS, REPORT)
 WEIGHT_BITS, ACT_BITS = 2, 8
 _IMAGES, _HELD_OUT = 1797, 360
-_RECIPE = Recipe(epochs=30, batch_size=64, learning_rate=1e-2)
-DEMO_STEPS = _RECIPE.steps(_IMAGES - _HELD_OUT)
+_RECIPE = Recipe(epochs=15, batch_size=64, learning_rate=1e-2)
+DEMO_STEPS = 2 * _RECIPE.steps(_IMAGES - _HELD_OUT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,8 @@ class DemoRun:
     model: nn.Module
     inputs: np.ndarray
     labels: np.ndarray
+    #: Of the float model that `model` was made from, on those images.
+    original_accuracy: float
 
 
 def digits() -> tuple[Samples, Samples]:
@@ -46,26 +51,37 @@ def digits() -> tuple[Samples, Samples]:
 
 
 def train_demo(advance: Advance = lambda _: None) -> DemoRun:
-    """Train from a fixed seed. `advance(1)` is called DEMO_STEPS times."""
+    """Train in float from a fixed seed, then at 2 bits. `advance(1)` is called DEMO_STEPS times."""
     train, held_out = digits()
     torch.manual_seed(_RECIPE.seed)
     example = torch.zeros(1, *train.shape)
-    model = quantize(digits_cnn(), example, weight_bits=WEIGHT_BITS, act_bits=ACT_BITS)
+    original = digits_cnn()
+    fit(original, train, _RECIPE, advance=advance)
+    model = quantize(original, example, weight_bits=WEIGHT_BITS, act_bits=ACT_BITS)
     fit(model, train, _RECIPE, advance=advance)
-    return DemoRun(model, *held_out.batch())
+    return DemoRun(model, *held_out.batch(), accuracy(predict(original, held_out), held_out.labels))
 
 
 def run_demo(out: Path | None, monitor: Monitor) -> tuple[ir.Graph, Verification]:
     """Train, and verify in HLS. With `out`, keep FILES and the HLS project there."""
     if out:
+        if (out / CHECKPOINT).exists():
+            raise VecQError(f"{out} holds a run of `vecq-hw train`. Choose another --out.")
         check_writable(*(out / name for name in FILES))
     torch.set_num_threads(1)  # so that the trained model does not depend on the number of cores
     with monitor.stage("Training", DEMO_STEPS) as advance:
         run = train_demo(advance)
     test = Samples(run.inputs, run.labels)
+    description = DataDescription(
+        classes=list(map(str, range(10))),
+        layout="channels_first",
+        original=Score(len(test), "held-out digits", run.original_accuracy),
+    )
     with tempfile.TemporaryDirectory() as scratch:
         folder = out or Path(scratch)
-        done = deploy(run.model, test, folder, monitor, verify_samples=len(test), engine="hls")
+        done = deploy(
+            run.model, test, folder, monitor, description, verify_samples=len(test), engine="hls"
+        )
     assert done.graph is not None and done.verification is not None
     if out:
         engines.generate(done.graph, "hls", out / "hls", x=run.inputs)

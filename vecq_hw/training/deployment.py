@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +12,15 @@ from torch import nn
 from vecq_hw import engines, ir
 from vecq_hw._files import npy_bytes, write_files
 from vecq_hw.compiler import compile_qonnx
-from vecq_hw.data import Samples
+from vecq_hw.data import DataDescription, Samples
 from vecq_hw.export import export_qonnx
 from vecq_hw.quant import quantized_layers
 from vecq_hw.report import write_report
+from vecq_hw.training.folder import INPUTS, LABELS, MODEL, REPORT
+from vecq_hw.training.loop import predict
 from vecq_hw.training.monitor import Monitor
 from vecq_hw.verify import Verification, verify
 
-MODEL, INPUTS, LABELS, REPORT = "model.onnx", "inputs.npy", "labels.npy", "report.html"
 _SAVED_INPUT_BYTES = 64 << 20
 
 
@@ -39,19 +40,23 @@ def deploy(
     test: Samples,
     out: Path,
     monitor: Monitor,
+    description: DataDescription,
     *,
     verify_samples: int,
     engine: str = "numpy",
     integer: bool = True,
+    labelled: bool = True,
 ) -> Deployment:
     """Take `model` as far as it is quantized. `integer` says that its activations are."""
-    x, labels = _spread(test, verify_samples)
-    write_files(out, {INPUTS: npy_bytes(x), LABELS: npy_bytes(labels)})
-    done = Deployment([INPUTS, LABELS])
+    x, labels = spread(test, verify_samples)
+    arrays = {INPUTS: x, LABELS: labels} if labelled else {INPUTS: x}
+    write_files(out, {name: npy_bytes(array) for name, array in arrays.items()})
+    done = Deployment(list(arrays))
     if not quantized_layers(model):
         return done
     with monitor.stage("Exporting"):
-        export_qonnx(model, torch.from_numpy(x[:1]), out / MODEL)
+        example = torch.from_numpy(x[:1])
+        export_qonnx(model, example, out / MODEL, description=_fitted(description, model, test))
     done.files.append(MODEL)
     if not integer:
         return done
@@ -62,13 +67,24 @@ def deploy(
             [engines.simulate(graph, batch, progress=advance) for batch in batches]
         )
     with monitor.stage(f"Verifying ({engine})", len(x)) as advance:
-        done.verification = verify(graph, x, labels, engine, model=model.cpu(), progress=advance)
+        done.verification = verify(
+            graph, x, arrays.get(LABELS), engine, model=model.cpu(), progress=advance
+        )
     write_report(out / REPORT, graph, verification=done.verification)
     done.files.append(REPORT)
     return done
 
 
-def _spread(samples: Samples, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _fitted(description: DataDescription, model: nn.Module, test: Samples) -> DataDescription:
+    """A user's model may have more outputs than the data has classes. Those go by number."""
+    classes, outputs = list(description.classes), predict(model, test.take(slice(1))).size
+    while classes and len(classes) < outputs:
+        number = str(len(classes))
+        classes.append(f"output {number}" if number in classes else number)
+    return replace(description, classes=classes)
+
+
+def spread(samples: Samples, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Evenly spaced samples, since a test set may be sorted by class."""
     fitting = max(1, _SAVED_INPUT_BYTES // samples.batch(slice(1))[0].nbytes)
     count = min(count, fitting, len(samples))

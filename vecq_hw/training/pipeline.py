@@ -1,47 +1,36 @@
-"""The whole of `vecq-hw train`: read the data, train, export, verify and report."""
+"""The whole of `vecq-hw train` and `vecq-hw quantize`: from the data to a verified model."""
 
 from __future__ import annotations
 
 import json
-import os
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from vecq_hw._files import check_writable, write_files
-from vecq_hw.data import Dataset, Vocabulary, read_dataset, read_text_dataset
-from vecq_hw.errors import VecQError
+import numpy as np
+
+from vecq_hw._files import write_files
+from vecq_hw.data import DataDescription, Dataset
+from vecq_hw.data.scores import Score, target_errors
 from vecq_hw.quant import quantized_layers
-from vecq_hw.training.checkpoint import read_checkpoint
+from vecq_hw.training import folder
+from vecq_hw.training.checkpoint import RunRecord
 from vecq_hw.training.deployment import deploy
+from vecq_hw.training.job import Job, data_lines, read_data, task_of
 from vecq_hw.training.loop import accuracy, predict
 from vecq_hw.training.monitor import Monitor
 from vecq_hw.training.processes import process_group, rank_and_count
-from vecq_hw.training.run import Epoch, TrainingRun
-from vecq_hw.training.settings import FLOAT, IMAGE_ARCHITECTURES, RunSettings
+from vecq_hw.training.run import TrainingRun
+from vecq_hw.training.settings import FLOAT
+from vecq_hw.training.start import InitialWeights, Start, resumed, started
 from vecq_hw.verify import Verification
-
-CHECKPOINT = "checkpoint.safetensors"
-
-
-@dataclass(frozen=True)
-class Job:
-    settings: RunSettings
-    data: Path
-    out: Path
-    image_size: int | None = None
-    text: bool = False
-    vocabulary: int = 20_000
-    sequence_length: int = 200
-    init: Path | None = None
-    resume: bool = False
-    device: str = "auto"
-    verify_samples: int = 1000
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """`scores` are on all test samples, by run: "original", "torch" and "integer"."""
+
     figures: dict[str, Any]
+    scores: dict[str, Score]
     verification: Verification | None
 
 
@@ -50,114 +39,81 @@ def run_job(job: Job, monitor: Monitor) -> Outcome | None:
 
     After Ctrl-C or SIGTERM in training, this saves the checkpoint and raises KeyboardInterrupt.
     """
-    _check_folder(job.out, job.settings, text=job.text, resume=job.resume)
-    words = None
-    if job.text:
-        data, words = read_text_dataset(
-            job.data, vocabulary=job.vocabulary, length=job.sequence_length
-        )
-    else:
-        as_images = job.settings.architecture in IMAGE_ARCHITECTURES
-        data = read_dataset(job.data, image_size=job.image_size, as_images=as_images)
+    earlier = folder.earlier_run(
+        job.out, job.settings, text=job.data.text, resume=job.resume, overwrite=job.overwrite
+    )
+    stored = earlier if job.resume else None
+    init = InitialWeights.read(job.init) if job.init and not stored else None
+    known = stored.record.description if stored else init.description if init else DataDescription()
+    data = read_data(job, known)
+    digests = folder.data_digest(data), init.digest if init else ""
+    record = RunRecord(job.settings, task_of(data), data.description, *digests)
+    if stored:
+        folder.require_resumable(job.out, stored, record, data)
+        record = replace(record, init_digest=stored.record.init_digest)
+    elif earlier:
+        folder.require_repeated(job.out, earlier, record, data, job.init)
     with process_group(job.device) as device:
         first = rank_and_count()[0] == 0
-        run = TrainingRun(
-            job.settings,
-            data,
-            job.out / CHECKPOINT,
-            device,
-            vocabulary=None if words is None else len(words),
-            init=job.init,
-            resume=job.resume,
+        monitor = monitor if first else Monitor()
+        for line in data_lines(data):
+            monitor.say(line)
+        start = (
+            resumed(stored) if stored else started(job.settings, record.task, data, init, monitor)
         )
-        losses = _train(run, data, monitor if first else Monitor())
-    return _finish(job, run, data, words, losses, monitor) if first else None
-
-
-def _check_folder(out: Path, settings: RunSettings, *, text: bool, resume: bool) -> None:
-    """Refuse now what would lose an unfinished run, mix two runs, or fail after training."""
-    written = {
-        CHECKPOINT: True,
-        "classes.json": True,
-        "vocabulary.json": text,
-        "model.onnx": settings.weight_bits != FLOAT,
-        "report.html": settings.act_bits != FLOAT,
-        "inputs.npy": True,
-        "labels.npy": True,
-    }
-    check_writable(*(out / name for name, wanted in written.items() if wanted))
-    if not os.path.exists(out / CHECKPOINT):
-        if resume:
-            raise VecQError(f"{out} holds no checkpoint to resume. Leave out --resume.")
-        return
-    if resume:
-        return
-    earlier = read_checkpoint(out / CHECKPOINT)
-    if earlier.step < earlier.steps:
-        raise VecQError(
-            f"{out} holds an unfinished run. Add --resume, choose another --out, "
-            f"or delete {CHECKPOINT}."
-        )
-    for name, wanted in written.items():
-        if not wanted and (out / name).exists():
-            raise VecQError(
-                f"{out / name} would be left from an earlier run. Choose another --out."
-            )
-
-
-def _train(run: TrainingRun, data: Dataset, monitor: Monitor) -> list[float]:
-    ranks, trainer, epochs = rank_and_count()[1], run.trainer, run.settings.recipe.epochs
-    losses: list[float] = []
-
-    def report(epoch: Epoch) -> None:
-        losses.append(epoch.loss)
-        monitor.say(f"Epoch {epoch.number}/{epochs}: loss {epoch.loss:.4f}, {epoch.seconds:.1f} s")
-
-    monitor.say(
-        f"Training on {len(data.train):,} samples of shape {data.train.shape} in "
-        f"{len(data.classes):,} classes, on {run.device.type}"
-        + (f" in {ranks} processes" if ranks > 1 else "")
-        + (f", from step {trainer.step:,} of {trainer.steps:,}" if trainer.step else "")
-    )
-    with monitor.stage("Training", trainer.steps) as advance:
-        advance(trainer.step)
-        finished = run.train(advance, report)
-    if not finished:
-        monitor.say(
-            f"Stopped at step {trainer.step:,} of {trainer.steps:,} and saved {run.checkpoint}. "
-            "Repeat the command with --resume to go on."
-        )
-        raise KeyboardInterrupt
-    return losses
+        record = replace(record, settings=start.settings)
+        losses = TrainingRun(start, record, data.train, job.out, device, stored).train(monitor)
+    return _finish(job, start, data, losses, monitor) if first else None
 
 
 def _finish(
-    job: Job,
-    run: TrainingRun,
-    data: Dataset,
-    words: Vocabulary | None,
-    losses: list[float],
-    monitor: Monitor,
+    job: Job, start: Start, data: Dataset, losses: list[float], monitor: Monitor
 ) -> Outcome:
-    test, files = data.test, {"classes.json": json.dumps(list(data.classes), indent=1)}
-    if words is not None:
-        files["vocabulary.json"] = words.to_json()
+    files = {folder.CLASSES: json.dumps(list(data.classes), indent=1)} if data.classes else {}
+    if data.description.vocabulary:
+        files[folder.VOCABULARY] = data.description.vocabulary.to_json()
     write_files(job.out, files)
-    torch_accuracy = accuracy(predict(run.model, test), test.labels)
-    integer = job.settings.act_bits != FLOAT
+    models = {"original": start.original, "torch": start.model}
+    with monitor.stage("Testing"):
+        outputs = {run: predict(m, data.test) for run, m in models.items() if m is not None}
+    scores = {run: _score(job, data, y) for run, y in outputs.items() if data.labelled}
     done = deploy(
-        run.model, test, job.out, monitor, verify_samples=job.verify_samples, integer=integer
+        start.model,
+        data.test,
+        job.out,
+        monitor,
+        replace(data.description, original=scores.get("original")),
+        verify_samples=job.verify_samples,
+        integer=job.settings.act_bits != FLOAT,
+        labelled=data.labelled,
     )
-    layers = quantized_layers(run.model)
+    if done.outputs is not None and data.labelled:
+        scores["integer"] = _score(job, data, done.outputs)
+    layers = quantized_layers(start.model)
     figures = {
         "losses": losses,
-        "test_samples": len(test),
+        "features": list(data.description.features),
+        "label_columns": list(data.description.label_columns),
+        "left_out": dict(data.left_out),
+        "test_samples": len(data.test),
         "held_out": data.held_out,
-        "torch_accuracy": torch_accuracy,
-        "integer_accuracy": None if done.outputs is None else accuracy(done.outputs, test.labels),
+        **{
+            f"{run}_accuracy": scores[run].accuracy if run in scores else None
+            for run in ("original", "torch", "integer")
+        },
+        "errors": {run: list(map(asdict, s.errors)) for run, s in scores.items() if s.errors},
         "weight_bits": {name: layer.bits for name, layer in layers.items()},
         "weight_bytes": sum((k.bits * k.weight.numel() + 7) // 8 for k in layers.values()),
         "verification": None if done.verification is None else done.verification.to_json(),
-        "files": [CHECKPOINT, *files, *done.files],
+        "files": [folder.CHECKPOINT, *files, *done.files],
     }
-    return Outcome(figures, done.verification)
+    return Outcome(figures, scores, done.verification)
+
+
+def _score(job: Job, data: Dataset, outputs: np.ndarray) -> Score:
+    test, kind = data.test, "held-out" if data.held_out else "test"
+    score = Score(len(test), f"{kind} samples of {job.data.path.resolve().name}")
+    if data.description.regression:
+        errors = target_errors(outputs, test.labels, data.description.label_columns)
+        return replace(score, errors=errors)
+    return replace(score, accuracy=accuracy(outputs, test.labels))

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import importlib
 import inspect
+import math
 import os
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
@@ -41,10 +42,15 @@ class RunSettings:
     architecture: str
     weight_bits: float = 2
     act_bits: int = 8
-    per_channel: bool = False
+    per_channel: bool | None = None
     lambda_: str | float = "template"
     mixed: bool = False
     recipe: Recipe = field(default_factory=Recipe)
+    standardize: bool = True
+    #: False for `vecq-hw quantize`.
+    trained: bool = True
+    #: Whether the weights went through calibration, which rescales them.
+    calibrated: bool = False
 
     def __post_init__(self) -> None:
         if self.architecture not in ARCHITECTURES and ":" not in self.architecture:
@@ -61,6 +67,11 @@ class RunSettings:
             raise VecQError("Float weights go with --act-bits 32, and without --mixed.")
         checked_lambda(self.lambda_)
 
+    def resolved(self, *, calibrated: bool) -> RunSettings:
+        """As `quantize` does, take a scale a channel with calibration unless told otherwise."""
+        per_channel = calibrated if self.per_channel is None else self.per_channel
+        return replace(self, per_channel=per_channel, calibrated=calibrated)
+
 
 @dataclass(frozen=True)
 class Task:
@@ -69,6 +80,12 @@ class Task:
     shape: tuple[int, ...]
     classes: tuple[str, ...]
     vocabulary: int | None = None
+    #: The number of a regression's targets.
+    targets: int = 0
+
+    @property
+    def outputs(self) -> int:
+        return self.targets or len(self.classes)
 
     def example(self) -> Tensor:
         return torch.zeros(1, *self.shape, dtype=torch.int64 if self.vocabulary else torch.float32)
@@ -77,8 +94,8 @@ class Task:
 def float_model(architecture: str, task: Task) -> nn.Module:
     """Call the architecture's function with those facts of the task that it has parameters for."""
     function = ARCHITECTURES.get(architecture) or _imported(architecture)
-    count = len(task.classes)
-    facts = {"shape": task.shape, "classes": count, "num_classes": count}
+    facts: dict[str, object] = {"shape": task.shape}
+    facts |= dict.fromkeys(("classes", "num_classes", "outputs"), task.outputs)
     if task.vocabulary:
         facts["vocabulary"] = task.vocabulary
     try:
@@ -89,7 +106,7 @@ def float_model(architecture: str, task: Task) -> nn.Module:
     except Exception as error:
         raise VecQError(
             f"Calling {architecture} failed with {error!r}. It may take the arguments "
-            "shape, classes (or num_classes) and vocabulary; any others need defaults."
+            "shape, classes (or num_classes, or outputs) and vocabulary; any others need defaults."
         ) from error
     if not isinstance(model, nn.Module):
         raise VecQError(f"{architecture} returned a {type(model).__name__}, not a torch module.")
@@ -106,7 +123,7 @@ def converted(model: nn.Module, settings: RunSettings, task: Task) -> nn.Module:
         task.example(),
         weight_bits=int(settings.weight_bits),
         act_bits=None if settings.act_bits == FLOAT else settings.act_bits,
-        per_channel=settings.per_channel,
+        per_channel=bool(settings.per_channel),
         lambda_=checked_lambda(settings.lambda_),
     )
 
@@ -134,7 +151,12 @@ def _check_outputs(architecture: str, model: nn.Module, task: Task) -> None:
             f"{architecture} does not give a tensor for samples of shape {task.shape}: {error!r}. "
             "Fit the model to the data."
         ) from error
-    if len(shape) != 2 or (shape[1] < count and (shape[1], count) != (1, 2)):
+    if task.targets and math.prod(shape) != task.targets:
+        raise VecQError(
+            f"{architecture} gives outputs of shape {shape[1:]}, and the data has {task.targets} "
+            "target(s). Return one value for each."
+        )
+    if count and (len(shape) != 2 or (shape[1] < count and (shape[1], count) != (1, 2))):
         raise VecQError(
             f"{architecture} gives outputs of shape {shape[1:]}, and the data has {count} classes. "
             "Return one logit for each class."

@@ -67,7 +67,7 @@ def is_classifier(edge: ir.OutputEdge) -> bool:
 
 def predictions(edge: ir.OutputEdge, y: Array) -> Array:
     """The class with the highest score. A single score is a probability or a logit of class 1."""
-    y = y.reshape(len(y), -1)
+    y = y.reshape(len(y), math.prod(edge.shape))
     if y.shape[1] > 1:
         return np.asarray(y.argmax(axis=1))
     return (y[:, 0] > (0.5 if edge.function == "Sigmoid" else 0)).astype(np.int64)
