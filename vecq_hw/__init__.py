@@ -8,19 +8,20 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from vecq_hw.errors import VecQError
+from vecq_hw.errors import AccuracyWarning, VecQError
 
 if TYPE_CHECKING:
     from vecq_hw.compiler import compile_qonnx
-    from vecq_hw.conversion import quantize
+    from vecq_hw.conversion import calibrate, compare, quantize
     from vecq_hw.engines import generate, simulate
     from vecq_hw.export import export_qonnx
-    from vecq_hw.quant import calibrate
 
 __version__ = "0.1.0"
 __all__ = [
+    "AccuracyWarning",
     "VecQError",
     "calibrate",
+    "compare",
     "compile_qonnx",
     "export_qonnx",
     "generate",
@@ -29,7 +30,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "calibrate": "quant",
+    "calibrate": "conversion",
+    "compare": "conversion",
     "compile_qonnx": "compiler",
     "export_qonnx": "export",
     "generate": "engines",

@@ -1,5 +1,7 @@
-"""Converts a float model: trace it, place activation quantizers, replace its weight layers."""
+"""Converts a float model, fits it to data, and measures what that cost."""
 
+from vecq_hw.conversion.calibration import calibrate
+from vecq_hw.conversion.comparison import Comparison, QuantizerHarm, compare, warn_if_ruined
 from vecq_hw.conversion.convert import quantize
 
-__all__ = ["quantize"]
+__all__ = ["Comparison", "QuantizerHarm", "calibrate", "compare", "quantize", "warn_if_ruined"]

@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 from typing import Any
 
-from torch import nn
+from torch import fx, nn
 
 from vecq_hw.conversion.capture import capture
+from vecq_hw.conversion.checks import RewriteCheck
+from vecq_hw.conversion.comparison import warn_if_ruined
 from vecq_hw.conversion.kinds import classify
-from vecq_hw.conversion.placement import Placer, pooling_first
+from vecq_hw.conversion.model import QuantizedModel
+from vecq_hw.conversion.placement import place_quantizers
+from vecq_hw.conversion.post_training.steps import fit_to_data
+from vecq_hw.conversion.progress import Progress, reporting
 from vecq_hw.conversion.refusals import (
     has_loose_weights,
     require_float_layers,
@@ -17,12 +23,16 @@ from vecq_hw.conversion.refusals import (
     require_no_loose_weights,
 )
 from vecq_hw.conversion.replacement import replace_layers, torch_class
+from vecq_hw.conversion.samples import split_samples
 from vecq_hw.conversion.settings import LayerSettings, Overrides, Policy
+from vecq_hw.conversion.tracer import Tracer
+from vecq_hw.errors import VecQError
 from vecq_hw.quant.activations import Statistic
-from vecq_hw.quant.calibration import activation_quantizers, calibrate
+from vecq_hw.quant.batches import Batch, input_count, read_batches
+from vecq_hw.quant.calibration import activation_quantizers, measure_ranges
 from vecq_hw.quant.inventory import require_finite
 from vecq_hw.quant.method import Lambda
-from vecq_hw.quant.running import as_inputs, duplicate, require_module, unwrapped
+from vecq_hw.quant.running import as_inputs, duplicate, evaluating, require_module, unwrapped
 from vecq_hw.quant.template import checked_bits
 
 
@@ -32,23 +42,61 @@ def quantize(
     weight_bits: int | None = 2,
     act_bits: int | None = 8,
     *,
-    per_channel: bool = False,
+    calibration: Any = None,
+    per_channel: bool | None = None,
     lambda_: Lambda = "template",
+    zero_level: bool | None = None,
     act_statistic: Statistic = "auto",
     input_bits: int | None = None,
     input_signed: bool = True,
     overrides: Overrides | None = None,
+    progress: Progress | bool | None = None,
 ) -> nn.Module:
-    """A copy of `model` with VecQ weights and quantized activations, ready to train or calibrate.
+    """A copy of `model` with VecQ weights and quantized activations.
 
-    `example_input` is a tensor or a tuple of tensors with a batch axis. With `act_bits=None` only
-    the weights are quantized. The input gets `input_bits`, by default `act_bits` but at least 8.
+    With `calibration` the copy is ready to export. Without, train it or pass it to `calibrate`.
 
-    `overrides` maps the name of a layer or block, or a glob, to weight
-    bits or to a dict of `weight_bits`, `act_bits`, `per_channel`, `lambda_`, `act_statistic` and
-    an LSTM's `state_bits`.
+    Args:
+        model: The float model. It is not changed.
+        example_input: A tensor, or a tuple of them, with a batch axis.
+        weight_bits: From 1 to 16, or None for float weights.
+        act_bits: From 1 to 16. With None only the weights are quantized.
+        calibration: Real inputs, from about a hundred up: an array of samples, a list of batches
+            or a DataLoader. Labels in a batch are ignored. The weights' levels, all scales and
+            all ranges are fitted so that the copy computes what `model` does on them.
+        per_channel: Whether each output channel has a scale of its own. By default it has with
+            `calibration`, and not without.
+        lambda_: The steering step in units of sigma: "template", "search" or a number.
+            `calibration` finds the steps itself.
+        zero_level: Whether the weights take whole levels, which include zero. By default only a
+            pruned layer does, and only if that is more accurate.
+        act_statistic: How a range is measured: "max", "search" or "auto".
+        input_bits: For the model's input. By default `act_bits`, but at least 8.
+        input_signed: False gains a bit on inputs that are never negative.
+        overrides: Maps the name of a layer or block, or a glob, to weight bits or to a dict of
+            `weight_bits`, `act_bits`, `per_channel`, `lambda_`, `zero_level`, `act_statistic`
+            and an LSTM's `state_bits`.
+        progress: False for silence, or a function of the steps done and the steps in all. By
+            default a calibration shows its progress on standard error.
+
+    Returns:
+        A torch module whose layers keep their names, in the mode that `model` is in.
+
+    Raises:
+        UnsupportedError: If a step of the model has no integer form.
+        VecQError: If an option or the data is wrong, or the rewritten model would differ.
+
+    Warns:
+        AccuracyWarning: If the copy is far from `model`.
+
+    Example:
+        >>> model, x = torch.nn.Linear(8, 2), torch.randn(256, 8)
+        >>> qmodel = quantize(model, x[:1], weight_bits=4, calibration=x)
     """
-    defaults = LayerSettings(weight_bits, act_bits, per_channel, lambda_, act_statistic)
+    per_channel = calibration is not None if per_channel is None else per_channel
+    defaults = LayerSettings(
+        weight_bits, act_bits, per_channel, lambda_, act_statistic, zero_level=zero_level
+    )
     policy = Policy(defaults, overrides or {})
     if input_bits is not None:
         checked_bits(input_bits, "input_bits")
@@ -56,22 +104,25 @@ def quantize(
     inputs = as_inputs(root, example_input)
     if policy.quantizes_activations or has_loose_weights(root, inputs, policy):
         root = capture(root, inputs)
-        graph = root.program.graph
-        classify(graph, root)
+    elif input_count(root) != len(inputs):
+        root.input_count = len(inputs)  # type: ignore[assignment]
+    check = RewriteCheck(root, inputs)
+    if isinstance(root, QuantizedModel):
+        classify(root.program.graph, root)
         if policy.quantizes_activations:
-            require_integer_forms(graph)
-            Placer(root, graph, policy, input_bits, input_signed).run()
-            root.program.training = pooling_first(graph)
-        require_no_loose_weights(root, graph, policy)
+            require_integer_forms(root.program.graph)
+            place_quantizers(root, policy, input_bits, input_signed)
+        require_no_loose_weights(root, root.program.graph, policy)
+    graph = None if calibration is None else _graph(root, inputs)
     replace_layers(root, policy)
     policy.require_all_used()
-    if quantizers := activation_quantizers(root):
-        for quantizer in quantizers:
-            quantizer.to(inputs[0].device)
-        # The example gives provisional ranges, which the first real batch replaces.
-        calibrate(root, [inputs])
-        for quantizer in quantizers:
-            quantizer.batches.zero_()
+    _guess_ranges(root, inputs)
+    check.require_same(root)
+    if calibration is not None:
+        with reporting(progress) as report:
+            data = split_samples(root, read_batches(root, calibration))
+            fit_to_data(root, graph, data, report)
+        warn_if_ruined(model, root, data.checking, stacklevel=3)
     return root
 
 
@@ -83,3 +134,24 @@ def _float_copy(model: nn.Module) -> nn.Module:
     if torch_class(model):
         return nn.Sequential(collections.OrderedDict(layer=duplicate(model))).train(model.training)
     return duplicate(model)
+
+
+def _graph(root: nn.Module, inputs: Batch) -> fx.Graph | None:
+    """A model whose weights alone are quantized need not be traceable."""
+    if isinstance(root, QuantizedModel):
+        return root.program.graph
+    tracer = Tracer(root, ())
+    with contextlib.suppress(VecQError), evaluating(root):
+        tracer.trace(inputs)
+        return tracer.graph
+    return None
+
+
+def _guess_ranges(root: nn.Module, inputs: Batch) -> None:
+    """The example gives provisional ranges, which the first real batch replaces."""
+    if quantizers := activation_quantizers(root):
+        for quantizer in quantizers:
+            quantizer.to(inputs[0].device)
+        measure_ranges(root, [inputs])
+        for quantizer in quantizers:
+            quantizer.batches.zero_()

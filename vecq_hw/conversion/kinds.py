@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 
 from torch import fx, nn
 
@@ -24,6 +25,12 @@ class Kind(enum.Enum):
     TRAILING = "may only end the model"
     UNKNOWN = "has no integer form"
 
+
+#: Kinds that hand codes on as they are, and kinds that a quantizer after them takes in.
+CARRIERS = (Kind.TRANSPARENT, Kind.RESHAPE, Kind.MOVE)
+ELEMENTWISE = (Kind.TRANSPARENT, Kind.ARITHMETIC, Kind.FUNCTION)
+#: The functions that an unsigned quantizer can stand in for, and their upper limits.
+RECTIFIERS = {"relu": math.inf, "relu6": 6.0}
 
 # Modules and functions go by one name: lower case, with no underscores and no 1d or 2d.
 _NAMES = {
@@ -47,9 +54,10 @@ _NAMES = {
 }
 _KINDS = {name: kind for kind, names in _NAMES.items() for name in names.split()}
 _OF_TWO = dict.fromkeys(("add", "sub"), Kind.MERGE) | {"mul": Kind.PRODUCT}
-_RESIZES = {"nearest": Kind.MOVE, "linear": Kind.AVERAGE, "bilinear": Kind.AVERAGE}
+_RESIZES = dict.fromkeys(("nearest", "nearest-exact"), Kind.MOVE)
+_RESIZES |= dict.fromkeys(("linear", "bilinear"), Kind.AVERAGE)
 _CASTS = ("float", "to", "type", "typeas")
-_READS_ONLY_SHAPES = ("size", "device", "zeroslike", "oneslike", "newzeros", "newones")
+READS_ONLY_SHAPES = ("size", "device", "zeroslike", "oneslike", "newzeros", "newones")
 _SECOND_IS_A_PATTERN = ("viewas", "reshapeas", "expandas", "typeas", "to")
 
 
@@ -82,6 +90,10 @@ def operands(node: fx.Node) -> list[fx.Node]:
     return data[:1] if node.meta.get("operation") in _SECOND_IS_A_PATTERN else data
 
 
+def is_concatenation(node: fx.Node) -> bool:
+    return node.meta["kind"] is Kind.MERGE and node.meta["operation"] not in ("add", "sub")
+
+
 def classify(graph: fx.Graph, root: nn.Module) -> None:
     """Give every node `meta["operation"]` and `meta["kind"]`."""
     for node in graph.nodes:
@@ -93,7 +105,7 @@ def _kind(node: fx.Node, root: nn.Module) -> Kind:
     name, count = node.meta["operation"], len(operands(node))
     if node.op == "placeholder":
         return Kind.INPUT
-    if node.op == "output" or name in _READS_ONLY_SHAPES or not count:
+    if node.op == "output" or name in READS_ONLY_SHAPES or not count:
         return Kind.CONSTANT
     if node.op == "call_module" and rule_for(root.get_submodule(str(node.target))):
         return Kind.LAYER

@@ -77,6 +77,9 @@ def _lift_weights(root: nn.Module, node: fx.Node) -> None:
         options["kernel_size"] = tuple(weight.shape[2:])
     layer = kind(*(channels[::-1] if names is _TRANSPOSED else channels), **options, device="meta")
     layer.weight, layer.bias = weight, bias
+    owner, _, attribute = str(weight_node.target).rpartition(".")
+    if owner == node.meta["scope"] and owner and attribute == "weight":
+        layer.known_as = owner  # Overrides may name the user's layer that makes the call.
     node.op, node.target = "call_module", add_module(root, "calls", node.meta["name"], layer)
     node.args, node.kwargs = (source,), {}
     node.meta["name"] = node.target

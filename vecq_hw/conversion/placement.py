@@ -8,26 +8,61 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Sequence
 
+import torch
 from torch import fx, nn
 
-from vecq_hw.conversion.kinds import Kind, operands, option
-from vecq_hw.conversion.model import add_module
+from vecq_hw.conversion.kinds import (
+    CARRIERS,
+    ELEMENTWISE,
+    RECTIFIERS,
+    Kind,
+    classify,
+    is_concatenation,
+    operands,
+)
+from vecq_hw.conversion.model import (
+    PLACEMENT_MARK,
+    Placement,
+    Program,
+    QuantizedModel,
+    add_group,
+    add_module,
+)
+from vecq_hw.conversion.regions import annotate, never_negative
 from vecq_hw.conversion.replacement import rule_for
 from vecq_hw.conversion.settings import Policy
 from vecq_hw.nn import VecQIdentity, VecQReLU, VecQShared
 
-_CARRIERS = (Kind.TRANSPARENT, Kind.RESHAPE, Kind.MOVE)
-_ELEMENTWISE = (Kind.TRANSPARENT, Kind.ARITHMETIC, Kind.FUNCTION)
-_PREPROCESSING = (Kind.TRANSPARENT, Kind.RESHAPE, Kind.ARITHMETIC)
-_RECTIFIERS = {"relu": math.inf, "relu6": 6.0}
-_NEVER_NEGATIVE = (*_RECTIFIERS, "sigmoid", "hardsigmoid", "softplus", "abs", "exp", "square")
-_LOWER_BOUNDS = {"hardtanh": "min_val", "clamp": "min", "clip": "min", "clampmin": "min"}
 # The input, and values that lead only to an output, are data that few bits would ruin.
 _LEAST_EDGE_BITS = 8
+_VERSION = 2
 
 
-class Placer:
+def place_quantizers(
+    root: QuantizedModel, policy: Policy, input_bits: int | None, input_signed: bool
+) -> None:
+    """Also keeps version 1's placement where that differs, for the state_dicts stored with it."""
+    graph, outputs = root.program.graph, root.program.outputs
+    spare = _copy(graph)
+    classify(spare, root)
+
+    def placed(graph: fx.Graph, version: int) -> Placement:
+        _Placer(root, graph, policy, input_bits, input_signed).run(version)
+        group = add_group(root, "activations")
+        quantizers = root.get_submodule(group)
+        delattr(root, group)
+        return Placement(Program(graph, _pooling_first(graph), outputs), group, quantizers)
+
+    present = placed(graph, _VERSION)
+    if graph.output_node().meta["new_since_version_1"]:
+        present.quantizers.register_buffer(PLACEMENT_MARK, torch.tensor(_VERSION))
+        root.placements = placed(spare, 1), present
+    root.use(present)
+
+
+class _Placer:
     def __init__(
         self,
         root: nn.Module,
@@ -39,24 +74,27 @@ class Placer:
         self.root, self.graph, self.policy = root, graph, policy
         self.input_bits, self.input_signed = input_bits, input_signed
 
-    def run(self) -> None:
+    def run(self, version: int) -> None:
         for node in list(self.graph.nodes):
             self._hoist(node)
-        self._annotate()
+        annotate(self.graph, self.root, version)
         for node in list(self.graph.nodes):
+            also = [node.meta["name"]] if node.meta["own_scales"] else []
             for operand in self._needed(node):
-                self._quantize(operand)
+                self._quantize(operand, also)
         for node in list(self.graph.nodes):
-            if node.meta["kind"] is Kind.MERGE:
+            if node.meta["kind"] is Kind.MERGE and not (
+                node.meta["own_scales"] or node.meta["edge"]
+            ):
                 self._share(node)
 
     def _hoist(self, node: fx.Node) -> None:
         """Move a ReLU before the max pool or reshape it follows, to quantize only once."""
-        if node.meta["operation"] not in _RECTIFIERS or node.meta["kind"] is not Kind.FUNCTION:
+        if node.meta["operation"] not in RECTIFIERS or node.meta["kind"] is not Kind.FUNCTION:
             return
         (first,) = (last,) = operands(node)
         above = first
-        while above.meta["kind"] in _CARRIERS and len(above.users) == 1:
+        while above.meta["kind"] in CARRIERS and len(above.users) == 1:
             if "shape" not in operands(above)[0].meta:
                 break
             first, above = above, operands(above)[0]
@@ -66,89 +104,67 @@ class Placer:
             first.replace_input_with(above, node)
             first.prepend(node)
 
-    def _annotate(self) -> None:
-        for node in self.graph.nodes:
-            kind, sources = node.meta["kind"], operands(node)
-            node.meta["edge"] = kind is Kind.INPUT or (
-                kind in _PREPROCESSING and sources[0].meta["edge"]
-            )
-            keeps_sign = kind in (*_CARRIERS, Kind.AVERAGE, Kind.MERGE, Kind.PRODUCT)
-            node.meta["unsigned"] = self._cuts_negatives(node) or (
-                keeps_sign and self._is_unsigned(node)
-            )
-        for node in reversed(self.graph.nodes):
-            users = [user for user in node.users if user.meta["kind"] is not Kind.CONSTANT]
-            node.meta["result"] = all(
-                user.meta["kind"] is not Kind.LAYER and user.meta["result"] for user in users
-            )
-            node.meta["tail"] = all(
-                user.meta["kind"] in (*_ELEMENTWISE, Kind.RESHAPE, Kind.TRAILING)
-                and user.meta["tail"]
-                for user in users
-            )
-
-    def _cuts_negatives(self, node: fx.Node) -> bool:
-        name = node.meta["operation"]
-        least = option(node, self.root, _LOWER_BOUNDS[name], 1) if name in _LOWER_BOUNDS else None
-        return name in _NEVER_NEGATIVE or (isinstance(least, int | float) and least >= 0)
-
-    def _is_unsigned(self, node: fx.Node) -> bool:
-        """Whether `node` only combines values that are never negative."""
-        subtracts = node.meta["operation"] == "sub" or option(node, self.root, "alpha")
-        return not subtracts and all(x.meta["unsigned"] for x in operands(node))
-
     def _needed(self, node: fx.Node) -> list[fx.Node]:
         """The operands that must reach `node` as codes."""
         kind, sources = node.meta["kind"], operands(node)
         if kind is Kind.LAYER:
             rule = rule_for(self.root.get_submodule(str(node.target)))
             return sources[:1] if rule and rule.quantized_input else []
-        if kind in (Kind.MOVE, Kind.AVERAGE, Kind.PRODUCT):
+        if node.meta["edge"] or node.meta["joins_edges"]:
+            return []
+        if kind in (Kind.MOVE, Kind.AVERAGE, Kind.PRODUCT) or node.meta["own_scales"]:
             return sources
-        if kind is Kind.RESHAPE and not (node.meta["edge"] or node.meta["tail"]):
+        if kind is Kind.RESHAPE and not node.meta["tail"]:
             return sources
         if kind in (Kind.FUNCTION, Kind.MERGE):
             return [x for x in sources if x.meta["edge"]]
         return []
 
     def _source(self, node: fx.Node) -> fx.Node:
-        while node.meta["kind"] in _CARRIERS and not node.meta.get("quantized"):
+        while node.meta["kind"] in CARRIERS and not node.meta.get("quantized"):
             node = operands(node)[0]
         return node
 
-    def _quantize(self, operand: fx.Node) -> None:
+    def _quantize(self, operand: fx.Node, also: Sequence[str] = ()) -> None:
+        """Round what `operand` carries. Overrides may `also` go by other names than its layers'."""
         node = self._source(operand)
         if node.meta.get("quantized") or not operand.meta.get("float"):
             return
         kind = node.meta["kind"]
-        if kind is Kind.MERGE and node.meta["operation"] not in ("add", "sub"):
-            return  # A concatenation keeps the grid that its operands share.
+        if is_concatenation(node):
+            return  # It keeps the grids of its operands.
         if kind is Kind.LAYER and (rule := rule_for(self.root.get_submodule(str(node.target)))):
-            settings = self.policy.for_layer(str(node.target), rule.options)
+            settings = self.policy.for_layer(str(node.target), options=rule.options)
             if settings.weight_bits is not None and rule.quantized_output(settings):
                 return
         if "shape" not in node.meta:
             node = operand  # The layer returned a tuple.
-        unsigned = not self.input_signed if node.meta["edge"] else node.meta["unsigned"]
-        ceiling = _RECTIFIERS.get(node.meta["operation"])
-        layer = self._layer(node, _chain(node), unsigned, ceiling or math.inf)
+        ceiling = RECTIFIERS.get(node.meta["operation"])
+        chain, unsigned = _chain(node), self._is_unsigned(node)
+        layer = self._layer(node, [*chain, *also], unsigned, ceiling or math.inf)
         if layer is None:
             return
         with self.graph.inserting_after(node):
             new = self._call(node.meta["name"], layer, (node,), node.meta)
+        new.meta.update(rounds=chain[-1], declared_unsigned=unsigned and node.meta["raw"])
         node.replace_all_uses_with(new, lambda user: user is not new and user.op != "output")
         if ceiling and len(node.users) == 1:
             new.args = (operands(node)[0],)
             self.graph.erase_node(node)
 
+    def _is_unsigned(self, node: fx.Node) -> bool:
+        return not self.input_signed if node.meta["raw"] else node.meta["unsigned"]
+
     def _share(self, node: fx.Node) -> None:
         """Give the operands of an addition or a concatenation one scale."""
         if not node.meta.get("float"):
             return
-        unsigned = self._is_unsigned(node)
+        unsigned = never_negative(node, self.root)
+        declared = node.meta["joins_edges"] and all(map(self._is_unsigned, operands(node)))
+        unsigned = unsigned or declared
         for operand in operands(node):
             # FINN takes no signed quantizer straight after a ReLU.
-            if not unsigned and self._source(operand).meta["operation"] in _RECTIFIERS:
+            if not unsigned and self._source(operand).meta["operation"] in RECTIFIERS:
                 self._quantize(operand)
         sources = list(dict.fromkeys(operands(node)))
         origins = {self._source(x) for x in sources}
@@ -160,13 +176,17 @@ class Placer:
             return
         with self.graph.inserting_before(node):
             shared = self._call(node.meta["name"], VecQShared(layer), tuple(sources), node.meta)
+            shared.meta.update(rounds=node.meta["name"], declared_unsigned=declared)
             for index, source in enumerate(sources):
                 item = self.graph.call_function(operator.getitem, (shared, index))
                 item.meta = source.meta | {"quantized": True}
+                item.meta.pop("rounds", None)
                 node.replace_input_with(source, item)
         for source in sources:
             is_plain_relu = source.meta["operation"] == "relu" and not source.meta.get("quantized")
-            if is_plain_relu and len(source.users) == 1 and operands(source)[0] not in sources:
+            # An unsigned quantizer does the ReLU's work.
+            absorbed = is_plain_relu and unsigned and len(source.users) == 1
+            if absorbed and operands(source)[0] not in sources:
                 shared.replace_input_with(source, operands(source)[0])
                 self.graph.erase_node(source)
 
@@ -174,9 +194,10 @@ class Placer:
         self, node: fx.Node, names: list[str], unsigned: bool, ceiling: float
     ) -> VecQReLU | VecQIdentity | None:
         bits = self.policy.defaults.act_bits
-        if bits is not None and (node.meta["edge"] or node.meta["result"]):
+        edge = node.meta["edge"] or node.meta["joins_edges"]
+        if bits is not None and (edge or node.meta["result"]):
             bits = max(bits, _LEAST_EDGE_BITS)
-            if node.meta["edge"] and self.input_bits:
+            if edge and self.input_bits:
                 bits = self.input_bits
         settings = self.policy.for_activation(names, bits)
         if settings.act_bits is None:
@@ -189,18 +210,23 @@ class Placer:
     ) -> fx.Node:
         node = self.graph.call_module(add_module(self.root, "activations", name, module), args)
         node.meta = meta | {"kind": Kind.FUNCTION, "operation": "quantizer", "quantized": True}
-        node.meta["edge"] = False
+        node.meta.update(edge=False, raw=False, at_input=meta["edge"] or meta["joins_edges"])
         return node
 
 
-def pooling_first(graph: fx.Graph) -> fx.Graph:
+def _copy(graph: fx.Graph) -> fx.Graph:
+    copy = fx.Graph()
+    copy.output(copy.graph_copy(graph, {}))
+    return copy
+
+
+def _pooling_first(graph: fx.Graph) -> fx.Graph:
     """A copy in which a max pool comes before the quantizer that feeds only it.
 
     The values are the same and there are fewer to quantize. The gradient goes to the largest
     value of a window, not to the first of those that round alike.
     """
-    copy = fx.Graph()
-    copy.output(copy.graph_copy(graph, {}))
+    copy = _copy(graph)
     for pool in list(copy.nodes):
         if pool.meta.get("operation") != "maxpool" or "shape" not in pool.meta:
             continue
@@ -219,7 +245,8 @@ def _chain(node: fx.Node) -> list[str]:
     names = []
     while not node.meta.get("quantized"):
         names.append(node.meta["name"])
-        if node.meta["kind"] not in (*_ELEMENTWISE, Kind.RESHAPE):
+        passes = node.meta["kind"] in (*ELEMENTWISE, Kind.RESHAPE) or node.meta["edge"]
+        if not passes or node.meta["kind"] is Kind.INPUT:
             break
         node = operands(node)[0]
     return names

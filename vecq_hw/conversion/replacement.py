@@ -7,10 +7,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from vecq_hw import nn as vnn
 from vecq_hw.conversion.settings import LayerSettings, Policy
+from vecq_hw.quant.inventory import QuantizedLayer, quantized_layers
+
+_PRUNED_SHARE = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,10 +95,42 @@ def replace_layers(model: nn.Module, policy: Policy) -> None:
         if not (rule := rule_for(layer)):
             continue
         if layer not in converted:
-            settings = policy.for_layer(name, rule.options)
+            names = [name, getattr(layer, "known_as", name)]
+            settings = policy.for_layer(*names, options=rule.options)
             if settings.weight_bits is None:
                 converted[layer] = layer
             else:
                 new = rule.convert(layer, settings).train(layer.training)
                 converted[layer] = new.to(next(layer.parameters()).device)
+                if hasattr(layer, "known_as"):
+                    new.known_as = layer.known_as
+                for inner, part in quantized_layers(new).items():
+                    own = policy.for_layer(name, f"{name}.{inner}") if inner else settings
+                    _configure(part, own if own.weight_bits else settings)
         model.set_submodule(name, converted[layer])
+
+
+def _configure(layer: QuantizedLayer, settings: LayerSettings) -> None:
+    """Apply the overrides for one matrix of an LSTM, and choose levels for pruned weights."""
+    quantizer, weight = layer.quantizer, layer.weight.detach()
+    quantizer.bits = settings.weight_bits or quantizer.bits
+    quantizer.lambda_, quantizer.zero_level = settings.lambda_, settings.zero_level
+    if settings.per_channel and not isinstance(layer.module, nn.Embedding):
+        quantizer.channel_dim = layer.module.output_channel_dim
+    layer.note_float_weights()
+    if settings.zero_level is None and is_pruned(weight) and quantizer.bits > 1:
+        without = _error(weight, quantizer.solve(weight).value)
+        quantizer.choose({"chosen_zero_level": weight.new_ones(())})
+        if _error(weight, quantizer.solve(weight).value) >= without:
+            quantizer.choose({})
+
+
+def is_pruned(weight: Tensor) -> bool:
+    """Whether many weights are exactly zero, though not all."""
+    return not weight.is_meta and _PRUNED_SHARE <= (weight == 0).float().mean().item() < 1
+
+
+def _error(weight: Tensor, quantized: Tensor) -> float:
+    """The squared error on inputs whose mean equals their spread, as after a ReLU."""
+    gap = (quantized - weight).reshape(len(weight), -1)
+    return (gap.square().sum() + gap.sum(1).square().sum()).item()

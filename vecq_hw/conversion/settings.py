@@ -15,7 +15,7 @@ from vecq_hw.quant.template import checked_bits
 
 Overrides = Mapping[str, int | Mapping[str, Any] | None]
 
-_LAYER_OPTIONS = ("weight_bits", "per_channel", "lambda_")
+_LAYER_OPTIONS = ("weight_bits", "per_channel", "lambda_", "zero_level")
 _ACTIVATION_OPTIONS = ("act_bits", "act_statistic")
 
 
@@ -25,15 +25,19 @@ class LayerSettings:
 
     weight_bits: int | None
     act_bits: int | None
-    per_channel: bool = False
+    #: None leaves the choice of this and of `zero_level` to the conversion.
+    per_channel: bool | None = None
     lambda_: Lambda = "template"
     act_statistic: Statistic = "auto"
     state_bits: int | None = 8
+    zero_level: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("weight_bits", "act_bits"):
             if getattr(self, name) is not None:
                 checked_bits(getattr(self, name), name)
+        if self.zero_level and self.weight_bits == 1:
+            raise VecQError("One bit has no room for a level at zero. Use at least 2 weight bits.")
         checked_lambda(self.lambda_)
         checked_statistic(self.act_statistic)
 
@@ -41,7 +45,7 @@ class LayerSettings:
         """The keywords that give a VecQ layer these settings."""
         return {
             "weight_bit_width": self.weight_bits,
-            "weight_per_channel": self.per_channel,
+            "weight_per_channel": bool(self.per_channel),
             "weight_lambda_": self.lambda_,
         }
 
@@ -70,9 +74,9 @@ class Policy:
         changes = self.overrides.values()
         return self.defaults.act_bits is not None or any(c.get("act_bits") for c in changes)
 
-    def for_layer(self, name: str, options: Iterable[str] = ()) -> LayerSettings:
-        """Settings for a weight layer that also takes the further `options`."""
-        return self._settings(self.defaults, [name], (*_LAYER_OPTIONS, *options))
+    def for_layer(self, *names: str, options: Iterable[str] = ()) -> LayerSettings:
+        """Settings for a weight layer of these `names`, that also takes the further `options`."""
+        return self._settings(self.defaults, names, (*_LAYER_OPTIONS, *options))
 
     def for_activation(self, names: Collection[str], bits: int | None) -> LayerSettings:
         """Settings for a quantizer that ends the layers `names`, and has `bits` by default."""

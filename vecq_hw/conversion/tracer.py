@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -18,36 +18,15 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
 from vecq_hw.conversion.replacement import torch_class
+from vecq_hw.conversion.sizes import TracedFloat, TracedInt, TracedNumber, traced
 from vecq_hw.errors import UnsupportedError, VecQError
 
 _READS_VALUES = {"__bool__", "__int__", "__float__", "__index__", "item", "tolist", "numpy"}
 _IN_PLACE = {"__iadd__", "__isub__", "__imul__", "__idiv__", "__itruediv__"}
-
-
-class _Size(int):
-    """A size that remembers the node it came from, also through arithmetic."""
-
-    node: fx.Node
-
-    @classmethod
-    def of(cls, value: int, node: fx.Node) -> _Size:
-        size = cls(value)
-        size.node = node
-        return size
-
-    def _apply(self, other: Any, function: Callable[..., Any], reflected: bool) -> Any:
-        if not isinstance(other, int):
-            return NotImplemented
-        pair = (other, self) if reflected else (self, other)
-        operands = tuple(x.node if isinstance(x, _Size) else x for x in pair)
-        node = self.node.graph.call_function(function, operands)
-        return _Size.of(function(*map(int, pair)), node)
-
-
-for _function in (operator.add, operator.sub, operator.mul, operator.floordiv, operator.mod):
-    for _prefix in ("", "r"):
-        _method = functools.partialmethod(_Size._apply, function=_function, reflected=bool(_prefix))
-        setattr(_Size, f"__{_prefix}{_function.__name__}__", _method)
+#: Calls that draw random numbers. They are recorded even where no argument comes from the input.
+DRAWS = {"rand", "randn", "rand_like", "randn_like", "bernoulli", "uniform", "normal"}
+# Other calls take a float only as a constant once the model is exported.
+_TAKE_TRACED_FLOATS = {"add", "radd", "sub", "rsub", "mul", "rmul", "div", "truediv", "true_divide"}
 
 
 class Tracer(TorchFunctionMode):
@@ -109,8 +88,9 @@ class Tracer(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        given = pytree.tree_leaves((args, kwargs), lambda x: isinstance(x, _Size))
-        if self._depth or not any(self._is_traced(x) for x in given):
+        given = pytree.tree_leaves((args, kwargs))
+        draws = func.__name__.rstrip("_") in DRAWS
+        if self._depth or not (draws or any(self._is_traced(x) for x in given)):
             return func(*args, **kwargs)
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
         place = ".".join(filter(None, (self._scope[-1], name.strip("_"))))
@@ -131,12 +111,13 @@ class Tracer(TorchFunctionMode):
 
     def _record(self, func: Any, name: str, args: Any, kwargs: Any) -> fx.Node:
         """In-place calls are recorded as their plain forms, since quantizers will read operands."""
-        args, kwargs = self._argument((args, kwargs))
+        plain = name.replace("__i", "__") if name in _IN_PLACE else name
+        args, kwargs = self._argument((args, kwargs), plain.strip("_") in _TAKE_TRACED_FLOATS)
         if func.__name__ == "__get__":
             return self.graph.call_function(getattr, (args[0], name))
         is_method = getattr(Tensor, name, None) is func
         if name in _IN_PLACE:
-            name = name.replace("__i", "__")
+            name = plain
         elif name.endswith("_") and not name.endswith("__"):
             owner = Tensor if is_method else torch if hasattr(torch, name[:-1]) else nn.functional
             if hasattr(owner, name[:-1]):
@@ -149,21 +130,24 @@ class Tracer(TorchFunctionMode):
     def _sizes(self, x: Tensor, result: Any, dim: int | None = None) -> Any:
         if dim is None:
             return torch.Size([self._sizes(x, size, axis) for axis, size in enumerate(result)])
-        return _Size.of(result, self.graph.call_method("size", (self._argument(x), dim)))
+        return traced(result, self.graph.call_method("size", (self._argument(x), dim)))
 
     def _is_traced(self, x: Any) -> bool:
         if isinstance(x, torch.Size):
-            return any(isinstance(size, _Size) for size in x)
-        return isinstance(x, _Size) or id(x) in self._nodes or id(x) in self._state
+            return any(isinstance(size, TracedInt) for size in x)
+        return isinstance(x, TracedInt) or id(x) in self._nodes or id(x) in self._state
 
-    def _argument(self, x: Any) -> Any:
+    def _argument(self, x: Any, floats: bool = False) -> Any:
+        """`x` with nodes in place of tensors and traced sizes, and if `floats` of their ratios."""
         if isinstance(x, tuple | list):
-            return (list if isinstance(x, list) else tuple)(map(self._argument, x))
+            return (list if isinstance(x, list) else tuple)(self._argument(v, floats) for v in x)
         if isinstance(x, dict):
-            return {key: self._argument(value) for key, value in x.items()}
+            return {key: self._argument(value, floats) for key, value in x.items()}
         if isinstance(x, slice):
             return slice(*self._argument((x.start, x.stop, x.step)))
-        if isinstance(x, _Size):
+        if isinstance(x, TracedFloat) and not floats:
+            return float(x)
+        if isinstance(x, TracedNumber):
             return x.node
         if isinstance(x, torch.device):
             first_input = self.graph.find_nodes(op="placeholder")[0]

@@ -9,11 +9,18 @@ from typing import Any
 import brevitas.nn as qnn
 from torch import Tensor, nn
 
-from vecq_hw.quant.activations import MovingAverageAct, Statistic
+from vecq_hw.nn.equalizer import Equalizer
+from vecq_hw.quant.activations import (
+    ActivationProxy,
+    ActivationQuantizer,
+    MovingAverageAct,
+    Statistic,
+)
 
 
 class _MovingAverage:
     _signed: bool
+    act_quant: ActivationProxy
 
     def __init__(
         self,
@@ -34,6 +41,20 @@ class _MovingAverage:
             "return_quant_tensor": return_quant_tensor,
         }
         super().__init__(**options)
+        self.equalizer = Equalizer()
+
+    def forward(self, x: Any) -> Any:
+        if not self.act_quant.is_quant_enabled and self.quantizer.max_value < math.inf:
+            x = x.clamp(max=self.quantizer.max_value)
+        return super().forward(self.equalizer(x))  # type: ignore[misc]
+
+    @property
+    def quantizer(self) -> ActivationQuantizer:
+        return self.act_quant.quantizer
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        self.equalizer.prepare_for(state, prefix, self.quantizer.range.device)
+        super()._load_from_state_dict(state, prefix, *rest)  # type: ignore[misc]
 
 
 class VecQReLU(_MovingAverage, qnn.QuantReLU):
@@ -57,9 +78,18 @@ class VecQShared(nn.Module):
 
     def __init__(self, layer: VecQReLU | VecQIdentity) -> None:
         super().__init__()
-        self.layer = layer
+        self.layer, self.equalizer = layer, Equalizer()
+
+    @property
+    def quantizer(self) -> ActivationQuantizer:
+        return self.layer.quantizer
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        self.equalizer.prepare_for(state, prefix, self.quantizer.range.device)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def forward(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        tensors = tuple(self.equalizer(x, index) for index, x in enumerate(tensors))
         proxy = self.layer.act_quant
         enabled = proxy.is_quant_enabled
         with proxy.quantizer.covering(tensors) if enabled else contextlib.nullcontext():

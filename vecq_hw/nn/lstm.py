@@ -26,7 +26,7 @@ _TORCH_NAMES = {
 }
 
 
-class _Direction(nn.Module):
+class LSTMDirection(nn.Module):
     """One layer, read forward or backward. The input's product is taken for all steps at once."""
 
     def __init__(self, inputs: int, lstm: VecQLSTM, reverse: bool, **options: Any) -> None:
@@ -57,7 +57,7 @@ class _Direction(nn.Module):
         if state is None:
             size = int(x.shape[1 - self.axis]), self.recurrent.in_features
             h = c = torch.zeros(size, dtype=projected.dtype, device=x.device)
-        elif self.formats:
+        elif self.formats and not self.roundings[0].disable_quant:
             h, c = _on_grid(state[0], self.formats.hidden), _on_grid(state[1], self.formats.cell)
         else:
             h, c = state
@@ -120,7 +120,7 @@ class VecQLSTM(nn.Module):
         directions = (False, True) if bidirectional else (False,)
         sizes = [input_size] + [hidden_size * len(directions)] * (num_layers - 1)
         self.cells = nn.ModuleList(
-            _Direction(size, self, back, **options) for size in sizes for back in directions
+            LSTMDirection(size, self, back, **options) for size in sizes for back in directions
         )
         self.register_state_dict_post_hook(_save_as_torch)
         self.register_load_state_dict_pre_hook(_load_from_torch)

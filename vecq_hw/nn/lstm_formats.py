@@ -77,8 +77,11 @@ class GridRounding(nn.Module):
     def __init__(self, grid: FixedPoint, saturates: bool) -> None:
         super().__init__()
         self.grid, self.saturates = grid, saturates
+        self.disable_quant = False  # Brevitas's name for the switch
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.disable_quant:
+            return x
         scale, low, high = self.grid
         if self.saturates:
             x = functional.hardtanh(x, low * scale, high * scale)

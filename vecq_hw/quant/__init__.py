@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-from vecq_hw.quant.calibration import calibrate
 from vecq_hw.quant.inventory import quantized_layers, set_weight_bits
 from vecq_hw.quant.method import drive, modulus_loss, orientation_loss, steer, vecq, vector_loss
 from vecq_hw.quant.norms import freeze_norms
@@ -14,7 +13,6 @@ from vecq_hw.quant.weights import VecQWeight
 
 __all__ = [
     "VecQWeight",
-    "calibrate",
     "drive",
     "freeze_norms",
     "modulus_loss",
@@ -29,7 +27,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Version 0.1 offered vecq_hw.quantize here too.
-    if name == "quantize":
-        return importlib.import_module("vecq_hw").quantize
+    # Version 0.1 offered these here too.
+    if name in ("calibrate", "quantize"):
+        return getattr(importlib.import_module("vecq_hw"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -65,6 +65,7 @@ class ActivationQuantizer(nn.Module):
         if not (0 < momentum <= 1 and max_value > 0):
             raise VecQError("momentum must lie in (0, 1], and max_value must be positive.")
         self.bits, self.signed = checked_bits(bits, "An activation's bit width"), signed
+        self.statistic = statistic
         self.searches = statistic == "search" or (statistic == "auto" and bits < 8)
         self.momentum, self.max_value = momentum, max_value
         self.bipolar = signed and bits == 1
@@ -88,6 +89,12 @@ class ActivationQuantizer(nn.Module):
         scale = self.scale()
         value = _RoundToGrid.apply(x, scale, self)
         return value, scale, scale.new_zeros(()), scale.new_full((), self.bits)
+
+    @torch.no_grad()
+    def settle(self, range_: Tensor) -> None:
+        """Take a range that was measured elsewhere. Training moves it only by the momentum."""
+        self.range.copy_(range_.clamp(max=self.max_value))
+        self.batches.fill_(math.ceil(1 / self.momentum))
 
     @contextlib.contextmanager
     def covering(self, tensors: Sequence[Tensor]) -> Iterator[None]:
@@ -126,8 +133,16 @@ class ActivationQuantizer(nn.Module):
         peak = widened(torch.stack(extremes).amax())
         if not self.searches:
             return peak
-        sample = widened(torch.cat([_sample(x) for x in tensors]))
-        ranges = peak * torch.logspace(0, -5, _SEARCH_CANDIDATES, base=2, device=peak.device)
+        return self.best_range(
+            torch.cat([evenly_spaced(x, _SEARCH_SAMPLES) for x in tensors]), peak
+        )
+
+    def best_range(
+        self, sample: Tensor, peak: Tensor, candidates: int = _SEARCH_CANDIDATES
+    ) -> Tensor:
+        """The range up to `peak` that rounds `sample` with the least squared error."""
+        sample = widened(sample)
+        ranges = peak * torch.logspace(0, -5, candidates, base=2, device=peak.device)
         scales = ranges[:, None] / self.high
         errors = (self.codes(sample / scales) * scales - sample).square_().sum(1)
         return ranges.gather(0, errors.argmin(0, keepdim=True))[0]
@@ -136,9 +151,9 @@ class ActivationQuantizer(nn.Module):
         return f"bits={self.bits}, signed={self.signed}"
 
 
-def _sample(x: Tensor) -> Tensor:
-    """Evenly spaced values. A stride coprime to the size meets every channel and position."""
-    stride = max(1, x.numel() // _SEARCH_SAMPLES)
+def evenly_spaced(x: Tensor, count: int) -> Tensor:
+    """About `count` values. A stride coprime to the size meets every channel and position."""
+    stride = max(1, x.numel() // count)
     while math.gcd(stride, x.numel()) > 1:
         stride += 1
     return x.flatten()[::stride]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +13,7 @@ from torch import Tensor, nn
 from vecq_hw.errors import VecQError
 from vecq_hw.quant.method import modulus_loss, orientation_loss
 from vecq_hw.quant.template import checked_bits
-from vecq_hw.quant.weights import WeightProxy
+from vecq_hw.quant.weights import WeightProxy, WeightQuantizer
 
 
 @dataclass(frozen=True)
@@ -27,13 +29,36 @@ class QuantizedLayer:
         return self.proxy.tracked_parameter_list[0]
 
     @property
+    def module(self) -> Any:
+        """The torch layer that holds the weights."""
+        return self.proxy.tracked_module_list[0]
+
+    @property
+    def quantizer(self) -> WeightQuantizer:
+        return self.proxy.tensor_quant
+
+    @property
     def bits(self) -> int:
-        return self.proxy.tensor_quant.bits
+        return self.quantizer.bits
+
+    def note_float_weights(self) -> None:
+        """Remember that the weights are the float model's, so that training can be told later."""
+        self.quantizer.float_digest = self._digest()
+
+    @property
+    def has_float_weights(self) -> bool:
+        """Whether the weights are as `note_float_weights` found them."""
+        noted = self.quantizer.float_digest
+        return noted is not None and math.isclose(noted, self._digest(), rel_tol=1e-9)
+
+    def _digest(self) -> float:
+        weight = self.weight.detach()
+        return 0.0 if weight.is_meta else weight.cpu().abs().sum(dtype=torch.float64).item()
 
     @torch.no_grad()
     def figures(self) -> dict[str, float | list[float]]:
         """Bits, lambda, sigma and alpha (lists if per channel), and both losses."""
-        solved = self.proxy.tensor_quant.solve(self.weight)
+        solved = self.quantizer.solve(self.weight)
         factors = {"lambda": solved.lambda_, "sigma": solved.sigma, "alpha": solved.alpha}
         value = solved.value
         return {
@@ -61,7 +86,7 @@ def set_weight_bits(model: nn.Module, bits: Mapping[str, int]) -> None:
         raise VecQError(f"{unknown[0]!r} is not a VecQ layer. The model has {list(layers)}.")
     checked = {name: checked_bits(k, f"The bits of {name!r}") for name, k in bits.items()}
     for name, k in checked.items():
-        layers[name].proxy.tensor_quant.bits = k
+        layers[name].quantizer.bits = k
 
 
 def require_finite(model: nn.Module) -> None:

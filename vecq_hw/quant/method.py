@@ -37,31 +37,79 @@ class Quantized(NamedTuple):
         return self.direction * self.alpha
 
 
+class Levels(NamedTuple):
+    """The values that a weight may take, counted in steps.
+
+    VecQ's are the 2^bits half-integers around zero. With `zero` they are the 2^bits - 1 integers.
+    """
+
+    bits: int
+    zero: bool = False
+
+    @property
+    def top(self) -> float:
+        return 2 ** (self.bits - 1) - (1.0 if self.zero else 0.5)
+
+    def nearest(self, steps: Tensor) -> Tensor:
+        return self.nearest_(steps.clone())
+
+    def nearest_(self, steps: Tensor) -> Tensor:
+        rounded = steps.round_() if self.zero else steps.floor_().add_(0.5)
+        return rounded.clamp_(-self.top, self.top)
+
+
 def steer(weights: Tensor, bits: int, step: Tensor | float) -> Tensor:
     """The nearest of the 2^bits half-integers to `weights / step`. A tie goes upward."""
-    half = 2 ** (checked_bits(bits, "bits") - 1)
-    return (weights.detach() / step).floor_().clamp_(-half, half - 1).add_(0.5)
+    return Levels(checked_bits(bits, "bits")).nearest_(weights.detach() / step)
 
 
 def drive(weights: Tensor, direction: Tensor, channel_dim: int | None = None) -> Tensor:
     """The alpha that brings `alpha * direction` closest to `weights`."""
-    return _dot(weights, direction, channel_dim) / _dot(direction, direction, channel_dim)
+    length = _dot(direction, direction, channel_dim).clamp_min(_TINY**2)
+    return _dot(weights, direction, channel_dim) / length
 
 
 def vecq(
     weights: Tensor, bits: int, lambda_: Lambda = "template", channel_dim: int | None = None
 ) -> Quantized:
     """Steer with the step lambda * sigma, then drive: as one vector, or one per `channel_dim`."""
+    return steer_and_drive(weights, Levels(checked_bits(bits, "bits")), lambda_, channel_dim)
+
+
+def steer_and_drive(
+    weights: Tensor, levels: Levels, lambda_: Lambda, channel_dim: int | None
+) -> Quantized:
+    """`vecq` on any levels. Those with a zero have no template, so their lambda is searched."""
     w = widened(weights.detach())
-    count = w.numel() if channel_dim is None else w.numel() // w.shape[channel_dim]
+    count = _count(w, channel_dim)
     variance = _dot(w, w, channel_dim) / count - (_sum(w, channel_dim) / count) ** 2
     sigma = variance.clamp_min(_TINY**2).sqrt()
     given = checked_lambda(lambda_)
-    interval = torch.full_like(sigma, template_lambda(bits) if isinstance(given, str) else given)
-    if given == "search" and bits > 1:
-        interval = _search(w / sigma, bits, interval, channel_dim)
-    direction = steer(w, bits, interval * sigma)
+    named = isinstance(given, str)
+    interval = torch.full_like(sigma, template_lambda(levels.bits) if named else float(given))
+    if levels.bits > 1 and (given == "search" or (named and levels.zero)):
+        interval = _search(w / sigma, levels, interval, channel_dim)
+    direction = levels.nearest_(w / (interval * sigma))
     return Quantized(direction, drive(w, direction, channel_dim).clamp_min(_TINY), sigma, interval)
+
+
+def steer_as_calibrated(
+    weights: Tensor, levels: Levels, lambda_: Tensor, gain: Tensor, channel_dim: int | None
+) -> Quantized:
+    """Steer with each channel's own `lambda_`, drive, and multiply alpha by `gain`.
+
+    Both are relative to the weights, so the scales follow them in training. Sigma is taken around
+    zero here, since a channel may hold a single weight.
+    """
+    w = widened(weights.detach())
+    sigma = root_mean_square(w, channel_dim)
+    direction = levels.nearest_(w / (lambda_ * sigma))
+    alpha = (gain * drive(w, direction, channel_dim)).clamp_min(_TINY)
+    return Quantized(direction, alpha, sigma, lambda_)
+
+
+def root_mean_square(w: Tensor, channel_dim: int | None) -> Tensor:
+    return (_dot(w, w, channel_dim) / _count(w, channel_dim)).clamp_min(_TINY**2).sqrt()
 
 
 def orientation_loss(weights: Tensor, quantized: Tensor) -> Tensor:
@@ -98,6 +146,10 @@ def widened(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
+def _count(x: Tensor, channel_dim: int | None) -> int:
+    return x.numel() if channel_dim is None else x.numel() // x.shape[channel_dim]
+
+
 def _sum(x: Tensor, channel_dim: int | None) -> Tensor:
     if channel_dim is None:
         return x.sum()
@@ -113,22 +165,22 @@ def _dot(a: Tensor, b: Tensor, channel_dim: int | None) -> Tensor:
     return torch.stack([torch.dot(x, y) for x, y in pieces]).sum()
 
 
-def _search(w: Tensor, bits: int, template: Tensor, channel_dim: int | None) -> Tensor:
+def _search(w: Tensor, levels: Levels, template: Tensor, channel_dim: int | None) -> Tensor:
     """The best lambda for the normalised weights `w`, never worse than the template's."""
     rows = w.flatten()[None] if channel_dim is None else w.movedim(channel_dim, 0)
     rows = rows.reshape(len(rows), -1).abs()
     peak = rows.amax(1, keepdim=True).clamp_min(_TINY)
     sizes, counts = _histogram(rows, peak)
-    start, unclipped = template.reshape(-1, 1), peak / 2 ** (bits - 1)
+    start, unclipped = template.reshape(-1, 1), peak / 2 ** (levels.bits - 1)
     low, high = torch.minimum(start, unclipped) / 2, 2 * torch.maximum(start, unclipped)
     positions = torch.linspace(0, 1, _CANDIDATES, device=w.device)
     for _ in range(2):
         grid = low * (high / low) ** positions
-        losses = [_residual(sizes, counts, bits, step) for step in grid.split(1, dim=1)]
+        losses = [_residual(sizes, counts, levels, step) for step in grid.split(1, dim=1)]
         best = grid.gather(1, torch.cat(losses, dim=1).argmin(1, keepdim=True))
         spacing = grid[:, 1:2] / grid[:, :1]
         low, high = best / spacing, best * spacing
-    wins = _residual(rows, 1.0, bits, best) < _residual(rows, 1.0, bits, start)
+    wins = _residual(rows, 1.0, levels, best) < _residual(rows, 1.0, levels, start)
     return torch.where(wins, best, start).reshape(template.shape)
 
 
@@ -143,9 +195,9 @@ def _histogram(rows: Tensor, peak: Tensor) -> tuple[Tensor, Tensor | float]:
     return (torch.arange(_HISTOGRAM_BINS, device=rows.device) + 0.5) * width, counts
 
 
-def _residual(sizes: Tensor, counts: Tensor | float, bits: int, step: Tensor) -> Tensor:
+def _residual(sizes: Tensor, counts: Tensor | float, levels: Levels, step: Tensor) -> Tensor:
     """The modulus loss of each row after driving, which rises and falls with the angle."""
-    direction = steer(sizes, bits, step)
+    direction = levels.nearest_(sizes / step)
     counted = direction * counts
-    alpha = _sum(counted * sizes, 0) / _sum(counted * direction, 0)
+    alpha = _sum(counted * sizes, 0) / _sum(counted * direction, 0).clamp_min(_TINY)
     return _sum((sizes - alpha * direction).square_().mul_(counts), 0)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.instancenorm import _InstanceNorm
 
+from vecq_hw.quant.batches import run_batches
 from vecq_hw.quant.method import widened
-from vecq_hw.quant.running import evaluating, run_batches
+from vecq_hw.quant.running import evaluating
 
 _Norm = nn.GroupNorm | _InstanceNorm
 

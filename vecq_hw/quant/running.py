@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import inspect
+import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
+from brevitas.quant_tensor import QuantTensor
 from torch import Tensor, nn
+from torch.utils import _pytree as pytree
 
 from vecq_hw.errors import VecQError
-
-_ROWS = 64
 
 
 def require_module(model: object, function: str) -> None:
@@ -37,10 +37,10 @@ def duplicate(model: nn.Module) -> nn.Module:
     return copy.deepcopy(model, kept)
 
 
-def run_example(model: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+def run_example(model: nn.Module, inputs: tuple[Tensor, ...]) -> Any:
     try:
         with torch.no_grad():
-            model(*(x.clone() for x in inputs))
+            return model(*(x.clone() for x in inputs))
     except (RuntimeError, TypeError, ValueError, IndexError) as error:
         shapes = " and ".join(str(tuple(x.shape)) for x in inputs)
         raise VecQError(
@@ -62,23 +62,26 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-def run_batches(model: nn.Module, batches: Iterable[Any]) -> None:
-    model = unwrapped(model)
-    if isinstance(batches, Tensor | np.ndarray):
-        batches = torch.as_tensor(batches).tensor_split(max(1, len(batches) // _ROWS))
-    parameters = inspect.signature(model.forward).parameters.values()
-    required = sum(p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD for p in parameters)
-    arity = getattr(model, "input_count", max(1, required))
-    rows = 0
-    for batch in batches:
-        inputs = as_inputs(model, batch[:arity] if isinstance(batch, tuple | list) else batch)
-        if any(not x.is_meta and not x.isfinite().all() for x in inputs):
-            raise VecQError("A calibration batch holds NaN or infinity. Remove those samples.")
-        if inputs[0].numel():
-            run_example(model, inputs)
-            rows += len(inputs[0])
-    if not rows:
-        raise VecQError("There is no data to calibrate on. Pass at least one batch of inputs.")
+def output_tensors(result: Any) -> dict[str, Tensor]:
+    """The tensors that a module returned, named "output", "output[0]" or "output['boxes']"."""
+    leaves = pytree.tree_leaves_with_path(result, lambda x: isinstance(x, QuantTensor))
+    values = {f"output{pytree.keystr(path)}": getattr(x, "value", x) for path, x in leaves}
+    return {name: x for name, x in values.items() if isinstance(x, Tensor)}
+
+
+@contextlib.contextmanager
+def recorded_outputs(model: nn.Module, names: Iterable[str]) -> Iterator[list[tuple[str, Tensor]]]:
+    """A list that gets a copy of what each of the named layers returns, at every call."""
+    calls: list[tuple[str, Tensor]] = []
+
+    def record(name: str, module: nn.Module, args: Any, result: Any) -> None:
+        calls.extend((name, x.clone()) for x in output_tensors(result).values())
+
+    with contextlib.ExitStack() as stack:
+        for name in names:
+            hook = functools.partial(record, name)
+            stack.enter_context(model.get_submodule(name).register_forward_hook(hook))
+        yield calls
 
 
 def as_inputs(model: nn.Module, given: Any) -> tuple[Tensor, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -16,7 +17,14 @@ from vecq_hw.quant._brevitas import (
     ONNXBaseHandler,
     QONNXManager,
 )
-from vecq_hw.quant.method import Lambda, Quantized, checked_lambda, vecq
+from vecq_hw.quant.method import (
+    Lambda,
+    Levels,
+    Quantized,
+    checked_lambda,
+    steer_and_drive,
+    steer_as_calibrated,
+)
 from vecq_hw.quant.template import checked_bits
 
 _NOT_FINITE = (
@@ -41,26 +49,80 @@ class WeightQuantizer(nn.Module):
     """Gives Brevitas the levels alpha * (q + 1/2) as odd integers with the scale alpha / 2.
 
     They take one bit more than `bits`, but need no zero point, which FINN and hls4ml mishandle.
+    Levels with a zero are plain integers with the scale alpha.
+
+    What was chosen for the weights at hand is kept in buffers that exist only once it was chosen,
+    so that it passes through a state_dict with those weights.
     """
 
-    def __init__(self, bits: int, lambda_: Lambda, channel_dim: int | None) -> None:
+    CHOICES = ("calibrated_bits", "calibrated_lambda", "calibrated_gain", "chosen_zero_level")
+    calibrated_lambda: Tensor
+    calibrated_gain: Tensor
+
+    def __init__(
+        self, bits: int, lambda_: Lambda, channel_dim: int | None, zero_level: bool | None = None
+    ) -> None:
         super().__init__()
         self.bits = checked_bits(bits, "weight_bit_width")
         self.lambda_ = checked_lambda(lambda_)
-        self.channel_dim = channel_dim
+        self.channel_dim, self.zero_level = channel_dim, zero_level
+        #: Of the weights, while they are still those of the float model. See `inventory`.
+        self.float_digest: float | None = None
+        self.choose({})
+
+    def choose(self, choices: Mapping[str, Tensor]) -> None:
+        """Replace all of `CHOICES`. Those left out fall back to the layer's options."""
+        for name in self.CHOICES:
+            self.register_buffer(name, choices.get(name))
+        # Read once, since a training step must not wait for its device.
+        bits = choices.get("calibrated_bits")
+        self._calibrated_for = None if bits is None or bits.is_meta else int(bits)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """A calibration holds only at the bits that it was made for."""
+        return self._calibrated_for == self.bits
+
+    @property
+    def levels(self) -> Levels:
+        wanted = self.zero_level or self.chosen_zero_level is not None
+        return Levels(self.bits, wanted and self.bits > 1)
 
     def solve(self, weights: Tensor) -> Quantized:
-        return vecq(weights, self.bits, self.lambda_, self.channel_dim)
+        channel_dim = self.channel_dim
+        if self._calibrated_for is not None:
+            lambda_, gain = self.calibrated_lambda, self.calibrated_gain
+            channel_dim = next((i for i, size in enumerate(gain.shape) if size > 1), None)
+            if self.is_calibrated:
+                return steer_as_calibrated(weights, self.levels, lambda_, gain, channel_dim)
+        return steer_and_drive(weights, self.levels, self.lambda_, channel_dim)
 
     def forward(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         direction, alpha, _, _ = self.solve(weights)
         _require_finite(alpha)
         value = _StraightThrough.apply(weights, direction, alpha)
-        width = 1 if self.bits == 1 else self.bits + 1
-        return value, (alpha / 2).to(value.dtype), value.new_zeros(()), value.new_full((), width)
+        scale, width = alpha / 2, 1 if self.bits == 1 else self.bits + 1
+        if self.levels.zero:
+            scale, width = alpha, self.bits
+        return value, scale.to(value.dtype), value.new_zeros(()), value.new_full((), width)
 
     def extra_repr(self) -> str:
-        return f"bits={self.bits}, lambda_={self.lambda_!r}, channel_dim={self.channel_dim}"
+        scales = f"lambda_={self.lambda_!r}, channel_dim={self.channel_dim}"
+        zero = ", zero_level=True" if self.levels.zero else ""
+        return f"bits={self.bits}, {'calibrated' if self.is_calibrated else scales}{zero}"
+
+
+def _load_choices(layer: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Weights bring the choices that were stored with them, or none."""
+    if f"{prefix}weight" in state:
+        keys = {
+            name: f"{prefix}weight_quant.tensor_quant.{name}" for name in WeightQuantizer.CHOICES
+        }
+        stored = {name: state[key] for name, key in keys.items() if key in state}
+        device = layer.weight.device
+        layer.weight_quant.tensor_quant.choose(
+            {n: x.to(device, copy=True) for n, x in stored.items()}
+        )
 
 
 def _require_finite(alpha: Tensor) -> None:
@@ -84,20 +146,27 @@ class WeightProxy(WeightQuantProxyFromInjector):
         if self.tensor_quant is None:
             layer, options = self.tracked_module_list[0], self.quant_injector
             channel_dim = layer.output_channel_dim if options.per_channel else None
-            self.tensor_quant = WeightQuantizer(options.bit_width, options.lambda_, channel_dim)
+            self.tensor_quant = WeightQuantizer(
+                options.bit_width, options.lambda_, channel_dim, options.zero_level
+            )
+            layer.register_load_state_dict_pre_hook(_load_choices)
 
 
 class VecQWeight(ExtendedInjector):
     """`weight_quant=` for any Brevitas layer.
 
-    The layer's keywords `weight_bit_width` (1 to 16), `weight_per_channel` and `weight_lambda_`
-    ("template", "search" or a number) set the options.
+    The layer's keywords `weight_bit_width` (1 to 16), `weight_per_channel`, `weight_lambda_`
+    ("template", "search" or a number) and `weight_zero_level` (whole levels that include zero, for
+    pruned weights) set the options. For example:
+
+        brevitas.nn.QuantLinear(64, 10, weight_quant=VecQWeight, weight_bit_width=4)
     """
 
     proxy_class = WeightProxy
     bit_width = 2
     per_channel = False
     lambda_ = "template"
+    zero_level = None
     signed = True
     narrow_range = False
 

@@ -72,6 +72,9 @@ def _probe(model: nn.Module) -> nn.Module:
             module.train()
     for quantizer in activation_quantizers(probe):
         quantizer.training, quantizer.momentum = True, 1.0
+    for layer in quantized_layers(probe).values():
+        # A calibration would flatter the one width that it was made for.
+        layer.quantizer.choose({})
     return probe
 
 

@@ -1,0 +1,135 @@
+"""Goes through a model once, and fits each quantizer to what the ones before it hand on."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from vecq_hw.conversion.post_training.layers import Target, float_moments
+from vecq_hw.conversion.post_training.lockstep import lockstep
+from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_form
+from vecq_hw.conversion.post_training.moments import Moments
+from vecq_hw.conversion.sites import placed_quantizers
+from vecq_hw.quant.activations import ActivationQuantizer, evenly_spaced
+from vecq_hw.quant.batches import Batch
+from vecq_hw.quant.running import run_example
+
+_RANGE_SAMPLE = 2**17
+_RANGE_CANDIDATES = 48
+
+
+def sweep(
+    model: nn.Module,
+    twin: nn.Module,
+    targets: Mapping[str, Target],
+    batches: Sequence[Batch],
+    advance: Callable[[], None],
+) -> list[str]:
+    """Fit all quantizers of `model` in place. `twin` is a copy of it that does not round.
+
+    Each layer gets the weights that best turn its real inputs, with all the errors of earlier
+    layers in them, into the float model's outputs. Returns the layers that were fitted so.
+    """
+    in_turn = _round_the_irregular(twin, targets, batches, advance)
+    quantizers = placed_quantizers(model)
+    with (
+        lockstep(model, [*in_turn, *quantizers], batches) as real,
+        lockstep(twin, in_turn, batches) as exact,
+    ):
+        left = set(in_turn)
+        while name := next((pause.layer for pause in real.pauses if pause), None):
+            here, there = real.waiting_at(name), exact.waiting_at(name)
+            if name in quantizers:
+                module = quantizers[name]
+                operands = (pair for i in here for pair in enumerate(real.inputs(i)))
+                fit_range(
+                    module.quantizer, (module.equalizer(x, k) for k, x in operands), len(here)
+                )
+            elif name in left:
+                left.remove(name)
+                moments = Moments(MatrixForm(targets[name].layer.module), len(here))
+                for i in here:
+                    x = real.inputs(i)[0]
+                    partner = exact.inputs(i)[0] if i in there else None
+                    alike = partner is not None and partner.shape == x.shape
+                    moments.add(x, partner if alike else None)
+                targets[name].store(targets[name].solve(moments))
+                advance()
+            real.advance(here)
+            exact.advance(there)
+    for name in left:
+        targets[name].store(targets[name].solve(None))
+        advance()
+    return [name for name in in_turn if name not in left]
+
+
+def fit_range(quantizer: ActivationQuantizer, tensors: Any, batches: int) -> None:
+    """The range with the least squared error, or for many bits the peak with room to spare."""
+    peaks, samples = [], []
+    for x in tensors:
+        if x.numel():
+            peaks.append(torch.maximum(x.amax(), -x.amin()) if quantizer.signed else x.amax())
+            samples.append(evenly_spaced(x, _RANGE_SAMPLE // batches).clone())
+    if not peaks or not (peak := torch.stack(peaks).amax().float()) > 0:
+        peak = quantizer.range
+    elif quantizer.bits > 8:
+        # Here one new value above the range would cost more than all the rounding.
+        peak = peak * 2 ** ((quantizer.bits - 8) / 8)
+    elif quantizer.statistic != "max":
+        sample = torch.cat(samples).clamp(max=quantizer.max_value)
+        peak = quantizer.best_range(sample, peak.clamp(max=quantizer.max_value), _RANGE_CANDIDATES)
+    quantizer.settle(peak)
+
+
+def _round_the_irregular(
+    twin: nn.Module,
+    targets: Mapping[str, Target],
+    batches: Sequence[Batch],
+    advance: Callable[[], None],
+) -> list[str]:
+    """Round tables, and weights that are not used exactly once. Returns all other layers."""
+    holders = collections.defaultdict(list)
+    for name, target in targets.items():
+        holders[target.layer.weight].append(name)
+    calls = _call_counts(twin, targets, batches[0])
+    regular, measured, unmeasured = [], [], []
+    for names in holders.values():
+        layers = [targets[name].layer for name in names]
+        kinds = {
+            (type(x.module), x.bits, x.quantizer.channel_dim, x.quantizer.zero_level)
+            for x in layers
+        }
+        if len(kinds) > 1 or not has_matrix_form(layers[0].module):
+            unmeasured += names
+        elif len(names) == 1 and calls[names[0]] == 1:
+            regular += names
+        else:
+            measured.append(names)
+    for name in unmeasured:
+        targets[name].store(targets[name].solve(None), keep_weights=True)
+        advance()
+    moments = float_moments(twin, measured, batches)
+    for names in measured:
+        solution = dataclasses.replace(targets[names[0]], shared=True).solve(moments[names[0]])
+        for name in names:
+            targets[name].store(solution)
+            advance()
+    return regular
+
+
+def _call_counts(model: nn.Module, names: Any, batch: Batch) -> collections.Counter[str]:
+    counts: collections.Counter[str] = collections.Counter()
+    with contextlib.ExitStack() as stack:
+        for name in names:
+            layer = model.get_submodule(name)
+            stack.enter_context(
+                layer.register_forward_pre_hook(lambda *_, name=name: counts.update([name]))
+            )
+        run_example(model, batch)
+    return counts
