@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import gc
 import math
 from collections.abc import Callable, Iterator
@@ -15,6 +16,7 @@ from torch.nn import functional
 from vecq_hw.data import Samples
 from vecq_hw.errors import VecQError
 from vecq_hw.training.augment import AUGMENTATIONS
+from vecq_hw.training.distillation import Teacher
 from vecq_hw.training.processes import grouped, rank_and_count
 from vecq_hw.training.recipe import Recipe
 
@@ -28,9 +30,15 @@ class Trainer:
     """
 
     def __init__(
-        self, model: nn.Module, samples: Samples, recipe: Recipe, loss: Loss | None = None
+        self,
+        model: nn.Module,
+        samples: Samples,
+        recipe: Recipe,
+        loss: Loss | None = None,
+        teacher: nn.Module | None = None,
     ) -> None:
         self.model, self.samples, self.recipe = model, samples, recipe
+        self._teacher = None if teacher is None else Teacher(teacher, device_of(model), loss)
         self.loss = loss or (lambda y, t: classification_loss(y, t, recipe.label_smoothing))
         self.step = 0
         self.steps = recipe.steps(len(samples))
@@ -84,21 +92,35 @@ class Trainer:
         x, target = (_tensor(array, self._device) for array in self.samples.batch(rows))
         entropy = np.random.SeedSequence([self.recipe.seed, self.step, self._rank])
         seed = int(entropy.generate_state(1)[0])
-        if self._device.type == "cpu":
-            torch.default_generator.manual_seed(seed)
-        else:
-            torch.manual_seed(seed)
-        x = AUGMENTATIONS[self.recipe.augment](x)
-        with torch.autocast(self._device.type, torch.bfloat16, enabled=self.recipe.bfloat16):
-            y = plain(self._forward(x))
-        loss = self.loss(y.float(), target)
-        self.optimizer.zero_grad()
-        loss.backward()
+        with _seeded(self._device, seed):
+            x = AUGMENTATIONS[self.recipe.augment](x)
+            with torch.autocast(self._device.type, torch.bfloat16, enabled=self.recipe.bfloat16):
+                y = plain(self._forward(x)).float()
+                taught = self._teacher.outputs(x) if self._teacher else None
+            loss = self.loss(y, target)
+            if self._teacher and taught is not None:
+                loss = self._teacher.blend(loss, y, taught, target)
+            self.optimizer.zero_grad()
+            loss.backward()
         for group in self.optimizer.param_groups:
             group["lr"] = self.recipe.rate(self.step, self.steps)
         self.optimizer.step()
         self.step += 1
         return loss.detach()
+
+
+@contextlib.contextmanager
+def _seeded(device: torch.device, seed: int) -> Iterator[None]:
+    """Random numbers from `seed` within, and the caller's own again afterwards."""
+    accelerated = device.type not in ("cpu", "meta")
+    with torch.random.fork_rng(
+        [device] * accelerated, device_type=device.type if accelerated else "cpu"
+    ):
+        torch.default_generator.manual_seed(seed)
+        if accelerated:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        yield
 
 
 def fit(
@@ -107,14 +129,30 @@ def fit(
     recipe: Recipe | None = None,
     *,
     loss: Loss | None = None,
+    teacher: nn.Module | None = None,
     advance: Callable[[int], None] = lambda _: None,
 ) -> list[float]:
-    """Train `model` in place, leave it in evaluation mode, and return each epoch's mean loss.
+    """Train `model` in place, and leave it in evaluation mode.
 
-    `loss` takes outputs and targets, and is cross-entropy by default. `advance(1)` is called
-    after each of the `recipe.steps(len(samples))` steps.
+    Args:
+        model: A float or quantized model, on the device to train on.
+        samples: The inputs and their targets.
+        recipe: Epochs, learning rate and the rest. By default `Recipe()`.
+        loss: Takes outputs and targets. By default cross-entropy.
+        teacher: A model to distil from, usually the float original. Half of the loss is then the
+            distance to its outputs: between class probabilities, or by `loss` for real targets.
+        advance: Called with 1 after each of the `recipe.steps(len(samples))` steps.
+
+    Returns:
+        Each epoch's mean loss.
+
+    Raises:
+        VecQError: If the recipe or the teacher does not fit the samples, or the loss diverges.
+
+    Example:
+        >>> fit(qmodel, samples, Recipe(epochs=3, learning_rate=5e-4), teacher=model)
     """
-    trainer = Trainer(model, samples, recipe or Recipe(), loss)
+    trainer = Trainer(model, samples, recipe or Recipe(), loss, teacher)
     history = []
     while trainer.step < trainer.steps:
         losses = []
