@@ -180,6 +180,13 @@ def test_a_plan_can_be_passed_back(model, tmp_path):
     )
 
 
+def test_training_without_torch_names_the_fix(tmp_path):
+    start = "import sys, vecq_hw.__main__ as m; sys.modules['torch'] = None; m.main()"
+    words = [sys.executable, "-c", start, "train", "mlp", "--data", "x.csv", "--out", tmp_path]
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    assert done.returncode == 2 and "package torch" in done.stderr and "pip install" in done.stderr
+
+
 def test_the_public_names():
     assert all(callable(getattr(vecq_hw, name)) for name in vecq_hw.__all__)
     with pytest.raises(vecq_hw.VecQError, match="compile_qonnx"):

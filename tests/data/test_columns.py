@@ -258,7 +258,8 @@ def workbook(path, **sheets):
 
 
 def test_a_workbook(tmp_path):
-    rows = [["Bench run"], [], ["rpm", "state", "Température"], [1200, "worn", 1.234], ["7", 0, -2]]
+    rows = [["# Run: 7"], [], ["rpm", "state", "Température"], ["-", "", "-"]]
+    rows += [[1200, "worn", 1.234], ["7", 0, -2]]
     path = workbook(tmp_path / "log.XLSX", readings=rows, notes=[["By hand"]], blank=[])
     with pytest.raises(VecQError, match="no column 'speed'"):
         read_inputs(path, ignore_columns=["speed"])

@@ -14,6 +14,8 @@ from vecq_hw.cli import demo, generate, inspect, report, simulate, train, verify
 from vecq_hw.cli.console import err, out, warn
 from vecq_hw.errors import VecQError
 
+_FOR_TRAINING = ("torch", "brevitas", "safetensors", "sklearn")
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -63,6 +65,14 @@ def main() -> None:
         app(prog_name="vecq-hw")
     except VecQError as error:
         err.print(f"Error: {error}")
+        sys.exit(2)
+    except ModuleNotFoundError as error:
+        package = str(error.name).partition(".")[0]
+        also = "" if package not in _FOR_TRAINING else " (demo, train and quantize need torch)"
+        err.print(
+            f"Error: this needs the Python package {package}, which is not installed{also}. "
+            "Install vecq-hw with its dependencies: pip install vecq-hw"
+        )
         sys.exit(2)
     except MemoryError:
         err.print("Error: out of memory. Use fewer samples (--limit) or a smaller model.")

@@ -105,7 +105,7 @@ class ColumnReader:
                 )
         if not columns:
             free = [c for c in self._free() if c.kind != "empty"]
-            columns = [c for c in free if len(free) == 1 or not self._names_rows(c)]
+            columns = [c for c in free if len(self.table.columns) == 1 or not self._names_rows(c)]
             if len(columns) > 1 and len(self.known.label_columns) > 1 and self.table.has_header:
                 self._refuse_missing("labels", self.known.label_columns, _CHOOSE)
         return self.label_values(columns)

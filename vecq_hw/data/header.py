@@ -55,6 +55,8 @@ def split_header(
         below = rows[start + 1 :]
         if counts[start] and not headers and _has_numbers_as_names(path, head[start], below, width):
             return row, len(row), start + 1
+        if not counts[start] and _is_remark(row):
+            continue
         if _is_words(row, counts[start]) and len(headers) < _MOST_HEADER_ROWS:
             if len(row) >= width - 1 and sum(map(bool, row)) > min(1, width - 1):
                 headers.append(row)
@@ -85,6 +87,11 @@ def _is_words(row: list[str], number_count: int) -> bool:
     given = [cell for cell in row if cell]
     damaged = all(numbers.is_missing(c) or re.match(r"[\W_]*\d", c) for c in given)
     return bool(given) and not number_count and not damaged
+
+
+def _is_remark(row: list[str]) -> bool:
+    """A lone comment, or a row of dashes where units would stand."""
+    return {*row} - {""} == {"-"} or (len(row) == 1 and row[0].startswith("# "))
 
 
 def _is_metadata(head: Sequence[Row], index: int, width: int) -> bool:

@@ -11,7 +11,7 @@ TRUTH = {"true": "1", "false": "0"}
 
 _PLAIN = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)  # noqa: RUF001
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#\D.*|[?-]|", re.IGNORECASE)
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#[A-Z/0]+[!?]?|[?-]|", re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[^\w\s]{0,2}\s*\d+([.,]\d+)*\s*[^\d.\s][^\d.]{0,5}\d?|[<>~]\s*[\d.,]+")
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥] ?| ?[$€£¥]$")
 
