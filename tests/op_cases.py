@@ -164,6 +164,58 @@ def _(add, random, x):
     return add(ir.Rescale(np.array([-1, 0, 2]), np.array([0, 7, -255]), 0, -255, 255), x)
 
 
+def piecewise(random, x, rows, starts, shifts, lo, hi, slope=None):
+    """Each piece spreads the range of `x` over about [lo, hi], with a tie of up to half a level."""
+    shape = rows, len(starts) + 1
+    shift = random.integers(*shifts, shape, endpoint=True)
+    level = np.ones(shape, object) << shift.astype(object)
+
+    def share(low, high):
+        return level * random.integers(low, high, shape).astype(object) // 1000 | 1
+
+    multiplier = share(700, 1500) * (hi - lo) // (x.hi - x.lo) * random.choice([-1, 1, 1], shape)
+    multiplier = multiplier if slope is None else random.choice(slope, shape).astype(object)
+    addend = share(0, 999) + level * ((lo + hi) // 2) - multiplier * ((x.lo + x.hi) // 2)
+    tie = np.minimum(share(0, 500), 1 << 61).astype(np.int64)
+    inset = random.integers(0, (hi - lo) // 8, (2, rows))
+    starts = np.add.outer(np.arange(rows), np.array(starts, np.int64))
+    limits = lo + inset[0], hi - inset[1]
+    return ir.Piecewise(starts, multiplier.astype(np.int64), addend, shift, tie, *limits)
+
+
+@case("piecewise", ((4, 4, 5), -3000, 3000))
+def _(add, random, x):
+    return add(piecewise(random, x, 5, [-700, 900], (14, 20), -128, 127), x)
+
+
+@case("piecewise_wide", ((4, 4, 3), -(1 << 44), 1 << 44))
+def _(add, random, x):
+    return add(piecewise(random, x, 3, [12345], (58, 68), -32768, 32767), x)
+
+
+@case("piecewise_widest", ((4, 4, 3), 0, (1 << 61) - 1))
+def _(add, random, x):
+    return add(piecewise(random, x, 3, [], (100, 105), 0, 65535), x)
+
+
+@case("piecewise_shift", ((4, 4, 4), 0, 1023))
+def _(add, random, x):
+    shared = piecewise(random, x, 1, [], (2, 2), 0, 255, slope=[1])
+    return add(shared, x), add(piecewise(random, x, 4, [500], (0, 3), -99, 99, [-1, 0, 1]), x)
+
+
+@case("piecewise_before_a_pool", ((4, 4, 3), 0, 255))
+def _(add, random, x):
+    pool, sums = (
+        ir.Pool("max", ir.Window((2, 2), (2, 2))),
+        [add(conv(random, x, 5), x) for _ in "ab"],
+    )
+    ops = (
+        piecewise(random, y, 5, at, (12, 14), 0, 255) for y, at in zip(sums, ([], [0]), strict=True)
+    )
+    return tuple(add(pool, add(op, y)) for op, y in zip(ops, sums, strict=True))
+
+
 @case("table", ((3, 3, 3), -8, 7))
 def _(add, random, x):
     return add(ir.Table(random.integers(-300, 300, (3, 16))), x)

@@ -37,14 +37,21 @@ def test_note_names_the_node_and_a_small_bound(name):
     check_bound(case.model, case.inputs)
 
 
-def wide_quantizer(bits):
+def wide_quantizer(bits, branches=2):
     net = oracle.Net(samples=400)
-    y = net.dense(net.codes(6, bits=16, scale=1e-4), 4, bits=16, scale=3e-5)
-    return net.model(net.quant(net.batch_norm(y), bits=bits, name="wide")), net.inputs
+    x = net.codes(6, bits=16, scale=1e-4)
+    y = net.Sum(*(net.batch_norm(net.dense(x, 4, bits=16, scale=3e-5)) for _ in range(branches)))
+    return net.model(net.quant(y, bits=bits, name="wide")), net.inputs
+
+
+def test_a_quantizer_of_24_bits_is_exact():
+    model, inputs = wide_quantizer(24, branches=1)
+    assert vecq_hw.compile_qonnx(model).inexact == ()
+    assert check_bound(model, inputs) == 0
 
 
 def test_codes_that_are_wrong_lie_within_the_bound():
-    assert check_bound(*wide_quantizer(24)) > 0
+    assert check_bound(*wide_quantizer(20)) > 0
 
 
 def test_bound_of_a_whole_code_is_refused():

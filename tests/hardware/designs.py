@@ -7,7 +7,7 @@ import numpy as np
 from tests.op_cases import SAME, conv, odd, ones, recurrence, rescale
 from vecq_hw import ir
 from vecq_hw.hardware import Plan, make_plan, read_plan
-from vecq_hw.hardware.lowering import Folding
+from vecq_hw.hardware.lowering import Folding, has_two_forms
 from vecq_hw.hardware.plan import choices
 
 
@@ -17,7 +17,7 @@ def folded(graph, pick):
         name: Folding(pick(), pick() if "simd" in keys else 1) for name, _, keys in choices(graph)
     }
     for node in graph.nodes:
-        if isinstance(node.op, ir.Rescale) and node.op.hi - node.op.lo < 256 and pick() % 2:
+        if has_two_forms(node) and node.output.hi - node.output.lo < 256 and pick() % 2:
             foldings[node.output.name] = Folding(pick(), thresholds=True)
     return Plan(graph, foldings)
 

@@ -1,11 +1,14 @@
 import json
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from tests.hardware import designs
-from tests.op_cases import CASES
-from vecq_hw import VecQError
+from tests.op_cases import CASES, conv, piecewise
+from vecq_hw import VecQError, ir
 from vecq_hw.hardware import make_plan, read_plan
+from vecq_hw.hardware.lowering import Folding
 
 
 @pytest.mark.parametrize("name", ["cnn", "scan", "depthwise"])
@@ -78,3 +81,30 @@ def test_an_unreadable_file_is_named(content, message, tmp_path):
         (tmp_path / "plan.json").write_bytes(content)
     with pytest.raises(VecQError, match=message):
         read_plan(tmp_path / "plan.json", CASES["dense"]())
+
+
+def absolute_value(listed):
+    """As thresholds and a table, as in stored plans, or as a Piecewise."""
+    builder, random = ir.Builder(), np.random.default_rng(0)
+    x = builder.input((1, 1, 8), 0, 15)
+    y = builder.add("first", conv(random, x, 8), x)
+    if listed:
+        y = builder.add("abs", ir.Threshold(np.array([[-9, 9]]), np.array([1]), 0), y)
+        y = builder.add("abs", ir.Table(np.array([[1, 0, 1]])), y)
+    else:
+        y = builder.add("abs", piecewise(random, y, 1, [0], (9, 9), 0, 15), y)
+    graph = builder.finish(builder.add("second", conv(random, y, 4), y))
+    return replace(graph, output_edges=(ir.OutputEdge("y", (4,)),))
+
+
+def test_a_plan_follows_its_nodes_when_they_compile_to_other_ops(tmp_path):
+    stored = json.loads(make_plan(absolute_value(listed=True)).to_json())
+    stored["folding"]["t2"]["lanes"] = 4
+    stored["folding"]["t4"] |= {"pe": 2, "simd": 8}
+    stored["fifo_depths"] = {"t3_out": 7, "t4_out": 9}
+    (path := tmp_path / "plan.json").write_text(json.dumps(stored))
+    plan = read_plan(path, absolute_value(listed=False))
+    assert (plan.foldings["t2"], plan.foldings["t3"]) == (Folding(4), Folding(2, 8))
+    assert plan.fifo_depths == {"t3_out": 9}
+    with pytest.raises(VecQError, match="not for this model"):
+        read_plan(path, CASES["cnn"]())

@@ -13,7 +13,8 @@ from vecq_hw.hardware.lowering import Folding
 CASES = """
 dense_w1a1 dense_w16a16 dense_wide_input dense_ternary dense_offset conv_w3_prime conv_1d
 depthwise max_2x2 sum_global threshold threshold_shared threshold_wide rescale rescale_wide
-rescale_unshifted table table_shared add mul three_way_fork resample_pad_and_crop
+rescale_unshifted table table_shared add mul three_way_fork resample_pad_and_crop piecewise
+piecewise_wide piecewise_widest piecewise_shift
 """
 
 

@@ -16,6 +16,7 @@ import onnx
 
 from vecq_hw import ir
 from vecq_hw._files import StrPath
+from vecq_hw.compiler.footprint import warn_of_large_constants
 from vecq_hw.compiler.lowering import at_node, inputs, lower_graph
 from vecq_hw.compiler.lowering.outputs import lower_output
 from vecq_hw.compiler.reading import loader, normalize
@@ -61,6 +62,9 @@ def compile_qonnx(
         UnsupportedError: A node has no integer form. The text gives the node, cause and fix.
         VecQError: The file cannot be read, is not QONNX, or a format is not understood.
 
+    Warns:
+        FootprintWarning: Thresholds and tables take far more memory than the weights.
+
     Example:
         >>> graph = vecq_hw.compile_qonnx("model.onnx", input_format="uint8/255")
         >>> y = vecq_hw.simulate(graph, x)
@@ -77,6 +81,7 @@ def compile_qonnx(
     normalize.check_quantized(proto.graph, bool(formats))
     graph = keep_last_step(fold_padding(_lower(proto, file_name, content, formats)))
     ir.validate(graph)
+    warn_of_large_constants(graph)
     return graph
 
 

@@ -10,7 +10,7 @@ from functools import partial
 
 from vecq_hw import ir
 from vecq_hw.hardware import resources, stages, wiring
-from vecq_hw.hardware.lowering import MAX_UNROLL, Folding, limits, lower
+from vecq_hw.hardware.lowering import MAX_UNROLL, Folding, has_two_forms, limits, lower
 from vecq_hw.hardware.stages import Stage
 from vecq_hw.hardware.streams import MAX_WORD_BITS, Stream, folds
 
@@ -116,6 +116,7 @@ class _Search:
         """For each PE the least SIMD that is fast enough, and those that need no converter."""
         most_pe, most_simd = limits(node)
         fed = {o.chain[-1].lanes for x in node.inputs for o in self.options[self.origin[x]]}
+        two_forms = has_two_forms(node)
         spare = 8 if most_simd == 1 else MAX_UNROLL
         for pe in _useful(most_pe):
             simds = [s for s in _useful(most_simd) if pe * s <= MAX_UNROLL]
@@ -131,7 +132,7 @@ class _Search:
             even = [s for s in fast if most_simd % s == 0]
             for simd in sorted({*fast[:1], *even[:1], *fed.intersection(fast)} or simds[-1:]):
                 yield Folding(pe, simd)
-                if isinstance(node.op, ir.Rescale):
+                if two_forms:
                     yield Folding(pe, simd, thresholds=True)
 
     def _fast(self, chain: list[Stage]) -> bool:

@@ -18,7 +18,7 @@ MAX_UNROLL = 1024
 
 @dataclass(frozen=True)
 class Folding:
-    """Output channels a beat, input channels a beat (Conv), and the form of a Rescale."""
+    """Output channels a beat, input channels a beat (Conv), and the form of a requantizer."""
 
     pe: int = 1
     simd: int = 1
@@ -27,6 +27,12 @@ class Folding:
 
 def is_depthwise(op: ir.Conv) -> bool:
     return op.groups == op.out_channels > 1 and op.weights.values.shape[3] == 1
+
+
+def has_two_forms(node: ir.Node) -> bool:
+    """Whether a search among thresholds can take the place of the node's multiplier."""
+    op = node.op
+    return isinstance(op, ir.Rescale | ir.Piecewise) and op.direction(node.inputs[0]) is not None
 
 
 def limits(node: ir.Node) -> tuple[int, int]:
@@ -66,7 +72,9 @@ def lower(node: ir.Node, name: str, folding: Folding) -> list[Stage]:
             return [_shuffle(node, op, name, lanes)]
         case ir.Rescale() if not folding.thresholds:
             return [stages.Rescale(*wires, op)]
-        case ir.Threshold() | ir.Rescale():
+        case ir.Piecewise() if not (folding.thresholds and has_two_forms(node)):
+            return [stages.Piecewise(*wires, op)]
+        case ir.Threshold() | ir.Rescale() | ir.Piecewise():
             return [stages.Threshold(*wires, op)]
         case ir.Table():
             return [stages.Table(*wires, op)]

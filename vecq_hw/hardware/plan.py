@@ -11,7 +11,7 @@ from typing import Any
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
 from vecq_hw.hardware import fifos, resources, stages, wiring
-from vecq_hw.hardware.lowering import MAX_UNROLL, Folding, is_depthwise
+from vecq_hw.hardware.lowering import MAX_UNROLL, Folding, has_two_forms, is_depthwise
 from vecq_hw.hardware.parts import BRAM_BITS, Part
 from vecq_hw.hardware.resources import Resources
 from vecq_hw.hardware.stages import Design, Stage
@@ -157,7 +157,7 @@ def choices(graph: ir.Graph, prefix: str = "") -> Iterator[tuple[str, str, tuple
         name = prefix + node.output.name
         if isinstance(node.op, ir.Conv):
             yield name, node.name, ("pe",) if is_depthwise(node.op) else ("pe", "simd")
-        elif isinstance(node.op, ir.Rescale):
+        elif has_two_forms(node):
             yield name, node.name, ("lanes", "form")
         elif not isinstance(node.op, ir.Reshape):
             yield name, node.name, ("lanes",)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import re
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -43,13 +45,15 @@ def _parse(data: Any, graph: ir.Graph) -> Plan:
     _known("The plan", data, _KEYS)
     entries = _table("folding", data.get("folding"))
     wanted = {name: keys for name, _, keys in choices(graph)}
+    depths = _table("fifo_depths", data.get("fifo_depths", {}))
+    if wanted.keys() != entries.keys() and _names_are_as_written(entries, data.get("figures")):
+        entries, depths = _renamed(entries, depths, graph)
     if odd := sorted(wanted.keys() ^ entries.keys()):
         fault = "lacks" if odd[0] in wanted else "has an unknown"
         raise VecQError(
             f"The plan {fault} folding {odd[0]!r}, so it is not for this model. "
             "Generate a plan from the model and edit that."
         )
-    depths = _table("fifo_depths", data.get("fifo_depths", {}))
     return Plan(
         graph,
         {name: _folding(name, entries[name], keys) for name, keys in wanted.items()},
@@ -59,10 +63,55 @@ def _parse(data: Any, graph: ir.Graph) -> Plan:
     )
 
 
+def _names_are_as_written(entries: dict[str, Any], figures: Any) -> bool:
+    """Whether no folding was added or removed, going by the plan's own list of stages."""
+    try:
+        stages = {row["stage"] for row in figures["stages"]}
+        nodes = {name for name in stages if re.fullmatch(r"(t\d+_)*[a-z]+\d+", name)}
+        labelled = all(isinstance(entry["node"], str) for entry in entries.values())
+    except (KeyError, TypeError):
+        return False
+    return labelled and nodes == entries.keys()
+
+
+def _renamed(
+    entries: dict[str, Any], depths: dict[str, Any], graph: ir.Graph
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """An earlier release may have compiled a node to more ops or fewer, and so numbered them apart.
+
+    Foldings are then matched by the model's node names. Every port and weight layer must match.
+    """
+    unused, names, found, lanes = dict(entries), {}, {}, 1
+
+    def is_fixed(name: str, keys: Container[str]) -> bool:
+        return "pe" in keys or name.startswith(("in", "out"))
+
+    for name, label, keys in choices(graph):
+        wanted = label, is_fixed(name, keys)
+        old = next((n for n, e in unused.items() if (e["node"], is_fixed(n, e)) == wanted), None)
+        if old is not None:
+            names[old], found[name] = name, unused.pop(old)
+            lanes = found[name].get("pe", found[name].get("lanes"))
+        elif is_fixed(name, keys):
+            return entries, depths
+        else:
+            found[name] = {"lanes": lanes}
+    if any(is_fixed(name, entry) for name, entry in unused.items()):
+        return entries, depths
+    moved = {}
+    for fifo, depth in depths.items():
+        owner = max((n for n in entries if fifo.startswith(f"{n}_")), key=len, default="")
+        if owner not in unused:
+            moved[names.get(owner, "") + fifo.removeprefix(owner)] = depth
+    return found, moved
+
+
 def _folding(name: str, entry: Any, keys: tuple[str, ...]) -> Folding:
-    _known(f"Folding {name}", _table(f"Folding {name}", entry), ("node", *keys))
+    """`form` is optional, as a release may turn thresholds into a multiplier or the reverse."""
+    forms = ("form",) if keys == ("lanes",) else ()
+    _known(f"Folding {name}", _table(f"Folding {name}", entry), ("node", *keys, *forms))
     counts = [_count(f"{k} of {name}", entry.get(k), MAX_UNROLL) for k in keys if k != "form"]
-    if "form" in keys and entry.get("form") not in FORMS:
+    if entry.get("form", FORMS[0]) not in FORMS:
         raise VecQError(f"form of {name} must be {' or '.join(map(repr, FORMS))}.")
     return Folding(counts[0], counts[-1] if "simd" in keys else 1, entry.get("form") == FORMS[1])
 

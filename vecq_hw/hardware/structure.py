@@ -90,6 +90,8 @@ def of_stage(stage: stages.Stage) -> Structure:
             it.add(counter=_log2(stage.folds), clamp=y.width)
             it.multipliers(stage.lanes, _with_sign(x.tensor), stage.multiplier_bits)
             it.rom(stage.folds, stage.memory_bits // stage.folds)
+        case stages.Piecewise():
+            _piecewise(it, stage)
         case stages.Table():
             it.add(counter=_log2(stage.table_folds))
             it.rom(stage.table_folds << _log2(stage.op.values.shape[1]), y.tensor.bits, y.lanes)
@@ -170,6 +172,20 @@ def _line_buffer(it: Structure, stage: stages.LineBuffer) -> None:
         it.add(pool_sum=y.width)
     it.add(ring_position=_log2(x.beats) + 2, counter=_log2(y.beats), padding=x.width * padded)
     it.ram(rows * stage.size[1] * stage.pixel_beats, x.width)
+
+
+def _piecewise(it: Structure, stage: stages.Piecewise) -> None:
+    x, op, lanes = stage.inputs[0].tensor, stage.op, stage.lanes
+    factor_bits = int(abs(op.multiplier).max()).bit_length() + 1
+    more_shift = int(op.shift.max()) - stage.least_shift
+    it.add(counter=_log2(stage.table_folds), clamp=stage.outputs[0].width)
+    it.rom(stage.table_folds, stage.memory_bits // stage.table_folds)
+    if stage.multiplies:
+        it.multipliers(lanes, _with_sign(x), factor_bits)
+    it.add(threshold_level=lanes * (stage.pieces - 1) * x.bits)
+    it.add(select=lanes * (stage.pieces - 1) * (factor_bits + stage.sum_bits) / 2)
+    it.add(add_sum=lanes * stage.sum_bits * (1 + bool(op.tie.any())))
+    it.add(convert_shift=lanes * (stage.sum_bits - stage.least_shift) * more_shift.bit_length())
 
 
 def _add(it: Structure, stage: stages.Add) -> None:

@@ -9,22 +9,19 @@ from vecq_hw.ir.ops import (
     Embedding,
     Mul,
     Op,
-    Pointwise,
     Pool,
     Resample,
-    Rescale,
     Reshape,
     Shuffle,
-    Table,
     Taps,
-    Threshold,
     Window,
 )
+from vecq_hw.ir.pointwise import Piecewise, Pointwise, Rescale, Table, Threshold
 from vecq_hw.ir.types import Array, Grid, Tensor, Weights, bits_for, dtype_for
 
 __all__ = [
     "Add", "Array", "Builder", "Concat", "Conv", "Embedding", "Graph", "Grid", "InputEdge", "Mul",
-    "Node", "Op", "OutputEdge", "Pointwise", "Pool", "Resample", "Rescale", "Reshape", "Scan",
-    "Shuffle", "Table", "Taps", "Tensor", "Threshold", "Weights", "Window", "bits_for",
+    "Node", "Op", "OutputEdge", "Piecewise", "Pointwise", "Pool", "Resample", "Rescale", "Reshape",
+    "Scan", "Shuffle", "Table", "Taps", "Tensor", "Threshold", "Weights", "Window", "bits_for",
     "dtype_for", "validate",
 ]  # fmt: skip

@@ -19,7 +19,7 @@ from numpy.lib.stride_tricks import as_strided
 from vecq_hw import ir
 from vecq_hw._cores import usable_cores
 from vecq_hw.ir import Array
-from vecq_hw.sim import plain
+from vecq_hw.sim import piecewise, plain
 
 Kernel = Callable[..., Array]
 
@@ -107,6 +107,8 @@ def _kernel(node: ir.Node) -> Kernel:
             return kernel
         case ir.Rescale():
             return _rescale(op)
+        case ir.Piecewise():
+            return piecewise.kernel(op, x)
         case ir.Threshold() if len(op.sign) * (x.hi - x.lo + 1) <= _TABLE_ENTRIES:
             return _lookup(op.as_table(x), x)
         case ir.Table():

@@ -48,6 +48,8 @@ def evaluate(node: ir.Node, *inputs: Array) -> Array:
             return result
         case ir.Rescale():
             return np.clip((x * op.multiplier + op.addend) >> op.shift, op.lo, op.hi)
+        case ir.Piecewise():
+            return op.apply(x)
         case ir.Table():
             rows = np.arange(shape[-1]) % len(op.values)
             return op.values[rows, x - node.inputs[0].lo].astype(np.int64)

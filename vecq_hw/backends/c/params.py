@@ -6,13 +6,14 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.backends.c.schedule import Copy, Fill, Fused, is_depthwise
-from vecq_hw.backends.c.structs import Long, Struct, Symbol, storage, type_of, typed_array
+from vecq_hw.backends.c.structs import Long, Pointer, Struct, Symbol, storage, type_of, typed_array
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
 from vecq_hw.ir.types import LIMIT
 
 #: VQ_SUMS in vq_conv_dsp.h.
 _SUMS = 32
+_ABSENT: Struct = {"data": None, "type": 0}
 
 
 def describe(work: Fused | Copy | Fill) -> tuple[str, Struct]:
@@ -76,7 +77,7 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
         "stride": 0,
     }
     struct |= {"lo": Long(0), "hi": Long(0)}
-    struct |= {"values": {"data": None, "type": 0}, "addend": None, "sign": None}
+    struct |= {"values": _ABSENT, "addend": None, "sign": None, "pieces": None}
     if stage is None:
         return struct
     (x,) = stage.inputs
@@ -91,11 +92,36 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
                 "values": typed_array(op.multiplier.astype(np.int64) << lift, np.int32),
                 "addend": op.addend.astype(np.int64) << lift,
             }
+        case ir.Piecewise():
+            return struct | {"stage": Symbol("PIECEWISE"), "pieces": _pieces(op, x)}
         case ir.Threshold():
             sign = np.broadcast_to(op.sign, x.channels).astype(np.int8)
             return struct | _rows(Symbol("THRESHOLD"), op.thresholds, op.base) | {"sign": sign}
     assert isinstance(op, ir.Table)
     return struct | _rows(Symbol("TABLE"), op.values, x.lo)
+
+
+def _pieces(op: ir.Piecewise, x: ir.Tensor) -> Pointer:
+    def optional(values: Array) -> Struct:
+        return typed_array(values) if values.any() else _ABSENT
+
+    (rows, pieces), (high, low) = op.multiplier.shape, op.addend_words
+    limits = np.column_stack([op.lo, op.hi])
+    own_limits = bool((limits != limits[0]).any())
+    members = {
+        "pieces": pieces,
+        "per_channel": rows > 1,
+        "own_limits": own_limits,
+        "wide": op.is_wide(x),
+        "starts": optional(op.starts),
+        "multiplier": optional(op.multiplier),
+        "high": optional(high),
+        "low": optional(low),
+        "tie": optional(op.tie),
+        "shift": op.shift.astype(np.uint8),
+        "limits": optional(limits if own_limits else limits[0]),
+    }
+    return Pointer("vq_pieces", members)
 
 
 def _lift(op: ir.Rescale, x: ir.Tensor) -> int:

@@ -69,6 +69,7 @@ def render(
         "layers": model.layers,
         "footprint": model.footprint(),
         "widths": sum({1 << struct["weights"]["bits"] for struct in convolutions}) & 0x1FE,
+        "has_pieces": any(isinstance(node.op, ir.Piecewise) for node in graph.walk()),
         "arrays": structs.arrays,
         "initializer": structs.initializer,
         "arguments": lambda step, time: _arguments(step, model.layers[step].kernel, ports, time),

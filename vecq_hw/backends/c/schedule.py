@@ -159,8 +159,8 @@ class _Scope:
                 break
             (node,) = readers
             if stage is None and isinstance(node.op, ir.Pointwise):
-                stage = node.op
-            elif pool is None and _pools_sums(head.op, node.op) and not isinstance(stage, ir.Table):
+                stage = node
+            elif pool is None and _pools_sums(head.op, node.op) and _direction(stage) is not None:
                 pool = node.op
             else:
                 break
@@ -209,6 +209,14 @@ def _pools_sums(head: ir.Op, op: ir.Op) -> bool:
     return op.kind == "max" and window.taps in (2, 4) and apart and dense
 
 
+def _direction(stage: ir.Node | None) -> Array | int | None:
+    """A pool can move ahead of a stage only if that rises or falls throughout."""
+    if stage is None:
+        return 1
+    assert isinstance(stage.op, ir.Pointwise)
+    return stage.op.direction(stage.inputs[0])
+
+
 def _fuse(head: ir.Node, followers: Sequence[ir.Node]) -> Fused:
     stage, pool = None, None
     falling: Array | bool = False
@@ -217,9 +225,7 @@ def _fuse(head: ir.Node, followers: Sequence[ir.Node]) -> Fused:
             stage = node
             continue
         pool = node.op.window
-        if stage and isinstance(stage.op, ir.Rescale | ir.Threshold):
-            slope = stage.op.multiplier if isinstance(stage.op, ir.Rescale) else stage.op.sign
-            falling = np.asarray(slope < 0)
+        falling = np.asarray(_direction(stage)) < 0
     return Fused(head, [head, *followers][-1].output, stage, pool, falling)
 
 

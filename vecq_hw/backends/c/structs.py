@@ -1,7 +1,8 @@
 """C structs as Python dictionaries, which become either source text or memory.
 
 The keys are the struct's members, in the header's order. A `Long` is an int64_t, any other
-integer an int32_t, an array or None a pointer, and a dictionary a nested struct.
+integer an int32_t, an array or None a pointer, a `Pointer` the address of another struct, and any
+other dictionary a nested struct.
 """
 
 from __future__ import annotations
@@ -23,6 +24,14 @@ Struct = dict[str, Any]
 
 class Long(int):
     """An int64_t."""
+
+
+class Pointer(dict[str, Any]):
+    """The address of a constant struct of the C type `type_name`."""
+
+    def __init__(self, type_name: str, members: Struct) -> None:
+        super().__init__(members)
+        self.type_name = type_name
 
 
 class Symbol(int):
@@ -79,7 +88,8 @@ def arrays(struct: Struct, path: str) -> Iterator[tuple[str, Array]]:
 def initializer(value: Any, path: str) -> str:
     if isinstance(value, dict):
         members = (f".{key} = {initializer(v, f'{path}_{key}')}" for key, v in value.items())
-        return "{" + ", ".join(members) + "}"
+        address = f"&(const {value.type_name})" if isinstance(value, Pointer) else ""
+        return address + "{" + ", ".join(members) + "}"
     if isinstance(value, np.ndarray):
         return path
     if isinstance(value, Symbol):
@@ -122,6 +132,8 @@ class StructMemory:
         return ctypes.c_void_p(ctypes.addressof(block))
 
     def _convert(self, value: Any) -> Any:
+        if isinstance(value, Pointer):
+            return self.pointer(dict(value))
         if isinstance(value, dict):
             members = [self._convert(member) for member in value.values()]
             return _structure(tuple(zip(value, map(type, members), strict=True)))(*members)

@@ -171,6 +171,19 @@ def _lanewise(stage: stages.Lanewise) -> Kernel:
             kernel = call("rescale", *roms, SHIFT=op.shift, LO=op.lo, HI=op.hi)
             kernel.members.append(f"using Sum = {ap_type(*op.sum_range(x))};")
             return kernel
+        case stages.Piecewise():
+            tables = stage.constants | dict(
+                zip(("high", "low"), stage.op.addend_words, strict=True)
+            )
+            names = ("start", "factor", "high", "low", "tie", "shift", "limit")
+            roms = [by_lane(name, tables[name]) for name in names]
+            kernel = call("piecewise", *roms, PIECES=stage.pieces, SHIFT=stage.least_shift)
+            factors = ap_type(int(tables["factor"].min()), int(tables["factor"].max()))
+            kernel.members += [
+                f"using Factor = {factors};",
+                f"using Sum = ap_int<{stage.sum_bits}>;",
+            ]
+            return kernel
         case stages.Threshold():
             levels, falls = memories.search_levels(stage)
             roms = [Memory(f"{stage.name}_level{i}", level) for i, level in enumerate(levels)]

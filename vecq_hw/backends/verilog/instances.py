@@ -84,6 +84,8 @@ def instance_of(stage: stages.Stage) -> Instance:
             _threshold(it, stage)
         case stages.Rescale():
             _rescale(it, stage)
+        case stages.Piecewise():
+            _piecewise(it, stage)
         case stages.Table():
             _table(it, stage)
         case stages.Add():
@@ -191,6 +193,27 @@ def _rescale(it: Instance, stage: stages.Rescale) -> None:
     it.set(FOLDS=stage.folds, FACTOR_BITS=fields[0][1], ADDEND_BITS=fields[1][1])
     it.set(SUM_BITS=kept + op.shift, SHIFT=op.shift, LO=op.lo, HI=op.hi)
     it.with_file(hex_words(*fields))
+
+
+def _piecewise(it: Instance, stage: stages.Piecewise) -> None:
+    x, constants = stage.inputs[0].tensor, stage.constants
+    bits = {name: signed_bits(values) for name, values in constants.items()}
+    bits["start"] = signed_bits(x.lo, x.hi + 1)
+    piece, piece_bits = np.zeros(stage.op.addend.shape, object), 0
+    for name in ("factor", "addend", "tie", "shift"):
+        piece += constants[name].astype(object) % (1 << bits[name]) << piece_bits
+        piece_bits += bits[name]
+    fields = (
+        (constants["start"], bits["start"]),
+        (piece, piece_bits),
+        (constants["limit"], bits["limit"]),
+    )
+    it.set(FOLDS=stage.table_folds, PIECES=stage.pieces, MULTIPLIES=stage.multiplies)
+    it.set(**{f"{name.upper()}_BITS": width for name, width in bits.items()})
+    it.set(SUM_BITS=stage.sum_bits, SHIFT=stage.least_shift)
+    it.with_file(
+        hex_words(*((memories.by_lane(v, stage.lanes).swapaxes(0, 1), n) for v, n in fields))
+    )
 
 
 def _table(it: Instance, stage: stages.Table) -> None:

@@ -19,7 +19,7 @@ def hex_words(*fields: tuple[Array, int]) -> str:
     planes = []
     for values, bits in fields:
         rows = values.reshape(len(values), -1)
-        rows = rows if bits <= 8 else rows.astype(np.int64)
+        rows = rows if bits <= 8 or rows.dtype == object else rows.astype(np.int64)
         plane = np.empty((*rows.shape, bits), np.uint8)
         for bit in range(bits):
             plane[..., bit] = (rows >> bit) & 1

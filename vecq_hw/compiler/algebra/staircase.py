@@ -49,19 +49,20 @@ def tabulate(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> Arr
     return _codes_at(expr, rounding, c.ravel(), values.ravel()).reshape(channels, -1)
 
 
-def exact_codes(values: Array, rounding: Rounding) -> Array:
-    def code(value: Fraction) -> int:
-        limited = min(max(value, Fraction(rounding.lo - 1)), Fraction(rounding.hi + 1))
-        return min(max(round_exactly(limited, rounding.mode), rounding.lo), rounding.hi)
+def exact_code(value: Fraction, rounding: Rounding) -> int:
+    limited = min(max(value, Fraction(rounding.lo - 1)), Fraction(rounding.hi + 1))
+    return min(max(round_exactly(limited, rounding.mode), rounding.lo), rounding.hi)
 
-    return integers(each(code, values))
+
+def exact_codes(values: Array, rounding: Rounding) -> Array:
+    return integers(each(lambda value: exact_code(value, rounding), values))
 
 
 def float_codes(values: Array, rounding: Rounding) -> Array:
     return np.clip(round_codes(values, rounding.mode), rounding.lo, rounding.hi).astype(np.int64)
 
 
-def _boundaries(levels: Array, mode: str) -> tuple[Array, Array]:
+def boundaries(levels: Array, mode: str) -> tuple[Array, Array]:
     """The value from which rounding gives each level or more, and whether it counts itself."""
     positive = levels > 0
     always = np.ones(len(levels), bool)
@@ -97,7 +98,7 @@ def _solve_line(
     if (top - base) * len(gain) > MAX_STEPS or top - base > MAX_STEPS >> 4:
         raise TooManyStepsError
     levels = np.arange(base + 1, max(top, base + 1) + 1)
-    boundary, counts = _boundaries(levels, rounding.mode)
+    boundary, counts = boundaries(levels, rounding.mode)
     a, b = floats(np.where(slope == 0, 1, slope))[:, None], floats(offset)[:, None]
     crossing = (boundary - b) / a
     inside = (levels > lowest) & (levels <= highest)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import onnx
 
 from vecq_hw import ir
@@ -148,6 +149,14 @@ class Context:
         if isinstance(op, ir.Pointwise) and inputs[0] in self.from_input:
             self.from_input[result] = self.from_input[inputs[0]]
         return result
+
+    def emit_rows(self, op: ir.Pointwise, classes: ir.Array, x: ir.Tensor) -> ir.Tensor:
+        """Channel c takes row `classes[c]` of `op`. All ops but Rescale can share a single row."""
+        if classes.any() or isinstance(op, ir.Rescale):
+            arrays = {name: v for name, v in vars(op).items() if isinstance(v, np.ndarray)}
+            rows: dict[str, Any] = {name: v[classes] for name, v in arrays.items()}
+            op = replace(op, **rows)
+        return self.emit(op, x)
 
     def emit_once(self, key: Hashable, op: ir.Op, x: ir.Tensor) -> ir.Tensor:
         if (x, key) not in self._emitted:

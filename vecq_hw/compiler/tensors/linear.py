@@ -13,11 +13,13 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler.algebra import exact
+from vecq_hw.compiler.algebra import exact, piecewise
 from vecq_hw.compiler.algebra.expr import Affine, Clamp, Combine, channel_classes, line
+from vecq_hw.compiler.algebra.lines import Line, straight_lines
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.values import Activation
 from vecq_hw.ir import Array
+from vecq_hw.ir.source import Rounding
 
 _TABLE_ENTRIES = 1 << 17
 
@@ -126,6 +128,8 @@ def _linear_form(cx: Context, x: Activation, bits: int) -> Activation:
     distinct, classes = channel_classes(expr)
     small = len(distinct) * (x.tensor.hi - x.tensor.lo + 1) <= _TABLE_ENTRIES
     if small and not _is_clamped_once(x):
+        if x.tensor.bits > 8 and (straight := _in_pieces(cx, x, distinct, classes, bits)):
+            return straight
         return _tabulated(cx, x, distinct, classes, bits)
     # The parts start without error, and what their rounding adds is put on top of the whole's.
     match expr:
@@ -153,6 +157,34 @@ def _is_clamped_once(x: Activation) -> bool:
     return bool((np.isinf(exact.floats(form.lo)) | np.isinf(exact.floats(form.hi))).all())
 
 
+def _in_pieces(
+    cx: Context, x: Activation, distinct: Array, classes: Array, bits: int
+) -> Activation | None:
+    """What `_tabulated` gives, without the table, for a function made of straight lines."""
+    channels = straight_lines(x.expr.take(distinct), x.tensor, len(distinct))
+    if channels is None:
+        return None
+    every = [a for lines in channels for a in lines]
+    largest = max(abs(a.at(end)) for a in every for end in (a.first, a.last))
+    found, errors = exact.exact_unit(v for a in every for v in (a.gain, a.offset)), x.errors
+    if found and largest < found[0] * (1 << bits):
+        unit = found[0]
+    else:
+        unit = _rounding_unit(float(largest), bits)
+        errors = errors.plus_integer_error(float(unit) / 2)
+    scaled = [[Line(a.first, a.last, a.gain / unit, a.offset / unit) for a in c] for c in channels]
+    op = piecewise.fit(scaled, Rounding("ROUND", -(1 << bits), 1 << bits), x.tensor)
+    if op is None:
+        return None
+    gain = np.full(x.tensor.channels, unit, object)
+    tensor = cx.emit_rows(op, classes, x.tensor)
+    return replace(x, tensor=tensor, expr=line(gain, 0 * gain), errors=errors)
+
+
+def _rounding_unit(largest: float, bits: int) -> Fraction:
+    return Fraction(2) ** (math.frexp(largest)[1] - min(bits - 1, 40))
+
+
 def _tabulated(
     cx: Context, x: Activation, distinct: Array, classes: Array, bits: int
 ) -> Activation:
@@ -170,7 +202,7 @@ def _tabulated(
         unit, multiples = found[0], np.array(found[1], np.int64)
     else:
         value = x.expr.enclose(*points, points[1])
-        unit = Fraction(2) ** (math.frexp(value.magnitude.max())[1] - min(bits - 1, 40))
+        unit = _rounding_unit(value.magnitude.max(), bits)
         multiples = np.rint(value.lo / float(unit)).astype(np.int64)
         errors = errors.plus_integer_error(float(unit) / 2 + (value.hi - value.lo).max())
     table = multiples.reshape(len(distinct), -1)

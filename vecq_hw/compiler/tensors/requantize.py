@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler.algebra import exact, multiply_shift, staircase
+from vecq_hw.compiler.algebra import exact, multiply_shift, piecewise, staircase
 from vecq_hw.compiler.algebra.expr import Expr, channel_classes
+from vecq_hw.compiler.algebra.lines import straight_lines
 from vecq_hw.compiler.tensors import linear
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.values import Activation
@@ -18,19 +18,22 @@ from vecq_hw.ir.edges import SIGN
 from vecq_hw.ir.source import Rounding
 from vecq_hw.ir.types import LIMIT
 
+#: Thresholds and tables of fewer bytes per channel than this are not worth replacing.
+_SHORT_LIST_BYTES = 60
+
 
 def requantize(cx: Context, x: Activation, rounding: Rounding) -> ir.Tensor:
     """The codes that `rounding` gives for `x`, which is measured in steps of one code."""
-    distinct, classes = channel_classes(x.expr)
-    expr = x.expr.take(distinct)
     bound = float(x.errors.integer.max())
-    if op := _integer_line(expr, rounding, x.tensor):
-        result = _emit_rescale(cx, op, classes, x.tensor)
-    else:
-        try:
-            result = _emit_exactly(cx, expr, rounding, classes, x.tensor)
-        except staircase.TooManyStepsError:
-            result, bound = _approximate(cx, x, rounding)
+    distinct, classes = channel_classes(x.expr)
+    try:
+        ops = _exact_ops(x.expr.take(distinct), rounding, x.tensor, len(distinct), bool(bound))
+    except staircase.TooManyStepsError:
+        x, classes, ops, bound = _approximate(cx, x, rounding)
+    result = x.tensor
+    for op in ops:
+        if not _changes_nothing(op, result):
+            result = cx.emit_rows(op, classes, result)
     if bound >= 1:
         raise cx.refusal(
             "the sums before it outgrow 62 bits, so its codes could be wrong by more than one",
@@ -57,54 +60,68 @@ def _integer_line(expr: Expr, rounding: Rounding, x: ir.Tensor) -> ir.Rescale | 
     return replace(op, lo=first, hi=last)
 
 
-def _emit_exactly(
-    cx: Context, expr: Expr, rounding: Rounding, classes: Array, x: ir.Tensor
-) -> ir.Tensor:
-    count = int(classes.max()) + 1
+def _exact_ops(
+    expr: Expr, rounding: Rounding, x: ir.Tensor, rows: int, already_inexact: bool
+) -> list[ir.Pointwise]:
+    """A chain of ops with one row for each of the `rows` channels of `expr`."""
+    if whole := _integer_line(expr, rounding, x):
+        return [whole]
+    levels = rounding.hi - rounding.lo
+    quick = levels < 16 or (levels < 256 and (x.hi - x.lo < 256 or expr.clamped_line()))
+    listed = _listed(expr, rounding, x, rows) if quick else None
+    if listed and isinstance(listed[0], ir.Rescale):
+        return listed
+    if (lines := straight_lines(expr, x, rows)) is not None:
+        op = piecewise.fit(lines, rounding, x, may_cut=not already_inexact)
+        if op and (not listed or _beats(op, listed, rows if rows > 1 else x.channels)):
+            return [op]
+        if already_inexact and not listed:
+            raise staircase.TooManyStepsError
+    return listed or _listed(expr, rounding, x, rows)
+
+
+def _beats(op: ir.Piecewise | ir.Rescale, listed: list[ir.Pointwise], channels: int) -> bool:
+    """Short lists run faster than a Piecewise, so they stay, unless a shift does the same."""
+    size, first = sum(other.constant_bytes for other in listed), listed[0]
+    searches = isinstance(first, ir.Threshold) and first.thresholds.shape[1] > 3
+    is_shift = np.abs(op.multiplier).max() <= 1
+    wanted = size >= _SHORT_LIST_BYTES * channels or (searches and is_shift)
+    return bool(wanted and op.constant_bytes < size)
+
+
+def _listed(expr: Expr, rounding: Rounding, x: ir.Tensor, rows: int) -> list[ir.Pointwise]:
+    """Find every step, and hit them with a Rescale, or else keep them as thresholds or a table."""
     try:
-        return _emit_steps(cx, staircase.find(expr, rounding, x, count), classes, x)
+        steps = staircase.find(expr, rounding, x, rows)
     except staircase.TooManyStepsError:
-        table = staircase.tabulate(expr, rounding, x, count)
-        return cx.emit(ir.Table(table[classes] if count > 1 else table), x)
-
-
-def _emit_rescale(cx: Context, op: ir.Rescale, classes: Array, x: ir.Tensor) -> ir.Tensor:
-    unchanged = (op.multiplier == 1 << op.shift).all() and not (op.addend >> op.shift).any()
-    if unchanged and (op.lo, op.hi) == (x.lo, x.hi):
-        return x
-    return cx.emit(replace(op, multiplier=op.multiplier[classes], addend=op.addend[classes]), x)
-
-
-def _emit_steps(
-    cx: Context, steps: ir.Threshold | staircase.Staircase, classes: Array, x: ir.Tensor
-) -> ir.Tensor:
+        return [ir.Table(staircase.tabulate(expr, rounding, x, rows))]
     if isinstance(steps, ir.Threshold):
         if op := multiply_shift.fit(steps, x):
-            return _emit_rescale(cx, op, classes, x)
+            return [op]
         count, values = steps, None
     else:
-        count, values = ir.Threshold(steps.at, np.ones(len(steps.at), np.int64), 0), steps.values
-    rows = classes if len(count.sign) > 1 else classes[:1]
+        count, values = ir.Threshold(steps.at, np.ones(rows, np.int64), 0), steps.values
     if x.hi - x.lo < 4 * (count.thresholds.shape[1] + 1):
         table = count.as_table(x).values
-        table = table if values is None else np.take_along_axis(values, table, axis=1)
-        return cx.emit(ir.Table(table[rows]), x)
-    result = cx.emit(ir.Threshold(count.thresholds[rows], count.sign[rows], count.base), x)
-    return result if values is None else cx.emit(ir.Table(values[rows]), result)
+        return [ir.Table(table if values is None else np.take_along_axis(values, table, axis=1))]
+    return [count] if values is None else [count, ir.Table(values)]
 
 
-def _approximate(cx: Context, x: Activation, rounding: Rounding) -> tuple[ir.Tensor, float]:
-    """For quantizers with too many steps to list: the widest multiply-add-shift."""
-    x, form = linear.linearize(cx, x)
-    shift = 60 - int(x.bounds.magnitude.max() + 2).bit_length()
-    nudge = {"FLOOR": 0, "CEIL": 1, "UP": None, "DOWN": None}.get(rounding.mode, Fraction(1, 2))
-    if shift < 0 or nudge is None:
+def _changes_nothing(op: ir.Pointwise, x: ir.Tensor) -> bool:
+    if not isinstance(op, ir.Rescale) or (op.lo, op.hi) != (x.lo, x.hi):
+        return False
+    return bool((op.multiplier == 1 << op.shift).all() and not (op.addend >> op.shift).any())
+
+
+def _approximate(
+    cx: Context, x: Activation, rounding: Rounding
+) -> tuple[Activation, Array, list[ir.Pointwise], float]:
+    """Where no exact form is in reach: the widest multipliers, with the bound on their error."""
+    distinct, classes = channel_classes(x.expr)
+    lines = straight_lines(x.expr.take(distinct), x.tensor, len(distinct))
+    if lines is None:
+        return _approximate(cx, linear.linearize(cx, x)[0], rounding)
+    lines, error = piecewise.shortened(lines, rounding)
+    if (op := piecewise.fit(lines, rounding, x.tensor)) is None:
         raise cx.refusal("it has too many steps to find", "use 16 bits or fewer")
-    wanted = form.gain * (1 << shift), (form.offset + nudge) * (1 << shift)
-    multiplier, addend = (exact.each(round, w) for w in wanted)
-    wrong = abs(wanted[0] - multiplier) * x.tensor.magnitude + abs(wanted[1] - addend)
-    ties = rounding.mode not in ("FLOOR", "CEIL")
-    bound = float(wrong.max() + ties) / (1 << shift) + float(x.errors.integer.max())
-    addend = exact.integers(addend) - (rounding.mode == "CEIL")
-    op = ir.Rescale(exact.integers(multiplier), addend, shift, rounding.lo, rounding.hi)
-    return cx.emit(op, x.tensor), bound
+    return x, classes, [op], error + float(x.errors.integer.max())

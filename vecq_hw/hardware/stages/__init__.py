@@ -7,6 +7,7 @@ from vecq_hw.hardware.stages.lanewise import (
     Embedding,
     Lanewise,
     Mul,
+    Piecewise,
     Rescale,
     Table,
     Threshold,
@@ -17,6 +18,6 @@ from vecq_hw.hardware.stages.windows import LineBuffer, Pool, Resample, Window
 
 __all__ = [
     "Add", "Concat", "Convert", "Design", "Drain", "Embedding", "Fork", "Input", "Lanewise",
-    "LineBuffer", "Mac", "Mul", "Output", "Pool", "Resample", "Rescale", "Scan", "Stage", "Table",
-    "Threshold", "Window",
+    "LineBuffer", "Mac", "Mul", "Output", "Piecewise", "Pool", "Resample", "Rescale", "Scan",
+    "Stage", "Table", "Threshold", "Window",
 ]  # fmt: skip

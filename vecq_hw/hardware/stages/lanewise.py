@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from vecq_hw import ir
 from vecq_hw.hardware.stages.base import Stage
 from vecq_hw.hardware.streams import folds
@@ -25,13 +27,13 @@ def _bits(values: Array) -> int:
 
 @dataclass(eq=False)
 class Threshold(Lanewise):
-    """A binary search of `levels` comparisons. `source` may be a Rescale, if that is cheaper."""
+    """A binary search of `levels` comparisons. `source` may multiply, if this is cheaper."""
 
-    source: ir.Threshold | ir.Rescale
+    source: ir.Threshold | ir.Rescale | ir.Piecewise
 
     @cached_property
     def op(self) -> ir.Threshold:
-        if isinstance(self.source, ir.Rescale):
+        if not isinstance(self.source, ir.Threshold):
             return self.source.as_threshold(self.inputs[0].tensor)
         return self.source
 
@@ -42,8 +44,8 @@ class Threshold(Lanewise):
 
     @property
     def table_folds(self) -> int:
-        shared = isinstance(self.source, ir.Threshold) and len(self.source.sign) == 1
-        return 1 if shared else self.folds
+        op = self.source
+        return folds(len(op.sign if isinstance(op, ir.Threshold) else op.multiplier), self.lanes)
 
     @property
     def threshold_bits(self) -> int:
@@ -73,6 +75,59 @@ class Rescale(Lanewise):
     @property
     def pipeline_cycles(self) -> int:
         return 10
+
+
+@dataclass(eq=False)
+class Piecewise(Lanewise):
+    op: ir.Piecewise
+
+    @property
+    def table_folds(self) -> int:
+        return folds(len(self.op.lo), self.lanes)
+
+    @property
+    def pieces(self) -> int:
+        return int(self.op.multiplier.shape[1])
+
+    @property
+    def least_shift(self) -> int:
+        return int(self.op.shift.min())
+
+    @cached_property
+    def constants(self) -> dict[str, Array]:
+        """Each is (rows, pieces), or (rows, 2) for the limits. Shifts count from the least."""
+        op, first = self.op, self.inputs[0].tensor.lo
+        return {
+            "start": np.insert(op.starts, 0, first, axis=1),
+            "factor": op.multiplier,
+            "addend": op.addend,
+            "tie": op.tie,
+            "shift": op.shift - self.least_shift,
+            "limit": np.column_stack([op.lo, op.hi]),
+        }
+
+    @cached_property
+    def sum_bits(self) -> int:
+        """With a sign. It also holds the limits above the largest shift."""
+        op = self.op
+        totals, room = op.totals(self.inputs[0].tensor), int(op.shift.max())
+        ends = totals.min(), totals.max(), int(op.lo.min()) << room, int(op.hi.max()) << room
+        return max(ir.bits_for(min(-1, *ends), max(ends)), room + 2)
+
+    @property
+    def multiplies(self) -> bool:
+        """A shift has no factor but -1, 0 and 1."""
+        return bool(np.abs(self.op.multiplier).max() > 1)
+
+    @cached_property
+    def memory_bits(self) -> int:
+        """A constant that is the same throughout takes no memory."""
+        varying = (v for v in self.constants.values() if (v != v[0]).any())
+        return self.lanes * self.table_folds * sum(v.shape[1] * _bits(v) for v in varying)
+
+    @property
+    def pipeline_cycles(self) -> int:
+        return 13
 
 
 @dataclass(eq=False)

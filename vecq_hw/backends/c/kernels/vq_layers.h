@@ -9,7 +9,7 @@
     for (int32_t pixel = 0; pixel < (p)->pixels; pixel++) \
         for (int32_t c = 0, n; (n = vq_min(VQ_CHUNK, (p)->channels - c)) > 0; c += n)
 
-/* Serves a lone Rescale, Threshold or Table, each half of a Concat, and the states of a Scan. */
+/* Serves a lone pointwise op, each half of a Concat, and the states of a Scan. */
 typedef struct {
     vq_output output;
     int32_t pixels, channels, x_type;

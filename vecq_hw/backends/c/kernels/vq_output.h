@@ -1,11 +1,16 @@
-/* The last stage of a kernel: an optional Rescale, Threshold or Table, and then the store.
+/* The last stage of a kernel: an optional pointwise op, and then the store.
  * Sums therefore go from the stack to narrow codes, and never reach the arena. */
 #ifndef VQ_OUTPUT_H
 #define VQ_OUTPUT_H
 
-#include "vq_core.h"
+#include "vq_piecewise.h"
 
-enum { VQ_KEEP, VQ_RESCALE, VQ_THRESHOLD, VQ_TABLE };
+/* 0 leaves out the code for a Piecewise. */
+#ifndef VQ_HAS_PIECES
+#define VQ_HAS_PIECES 1
+#endif
+
+enum { VQ_KEEP, VQ_RESCALE, VQ_THRESHOLD, VQ_TABLE, VQ_PIECEWISE };
 
 typedef struct {
     int32_t type, stage;
@@ -15,6 +20,7 @@ typedef struct {
     vq_array values;       /* multipliers (32 or 64 bits), thresholds or table rows */
     const int64_t *addend;
     const int8_t *sign;
+    const vq_pieces *pieces;
 } vq_output;
 
 VQ_INLINE void vq_rescale(const vq_output *o, int32_t type, int32_t c, int64_t *restrict v,
@@ -58,6 +64,8 @@ VQ_KERNEL void vq_emit(const vq_output *o, void *y, int32_t at, int32_t c, int64
         vq_rescale(o, VQ_I64, c, v, n);
     } else if (o->stage == VQ_THRESHOLD) {
         vq_threshold(o, c, v, n);
+    } else if (VQ_HAS_PIECES && o->stage == VQ_PIECEWISE) {
+        vq_piecewise(o->pieces, c, v, n);
     } else if (o->stage == VQ_TABLE) {
 #define VQ_LOOK_UP(T)               \
     for (int32_t i = 0; i < n; i++) \
