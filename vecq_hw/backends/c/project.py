@@ -10,6 +10,7 @@ from vecq_hw.backends import common
 from vecq_hw.backends.c import arena, edges, library, params, structs
 from vecq_hw.backends.c.schedule import Buffer, Place, Step, calls, schedule
 from vecq_hw.backends.c.structs import Struct, c_type, storage
+from vecq_hw.backends.meaning import Meaning
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import Edge
 
@@ -39,7 +40,7 @@ def render(
 ) -> common.Files:
     """The project's files. `vectors` are the bench's codes, (samples, H, W, C) for each input."""
     common.check_name(name)
-    model = _Model(graph)
+    model, meaning = _Model(graph), Meaning.of(graph, name)
     vectors, expected = common.bench_codes(graph, vectors)
     inputs = [
         _Port(f"input{i}", x, edge, edges.encoder(edge, x), codes)
@@ -62,6 +63,7 @@ def render(
         "name": name,
         "NAME": name.upper(),
         "version": __version__,
+        "meaning": meaning,
         "inputs": inputs,
         "outputs": outputs,
         "unused": [port.name for i, port in enumerate(inputs) if i not in read],
@@ -74,7 +76,7 @@ def render(
         "initializer": structs.initializer,
         "arguments": lambda step, time: _arguments(step, model.layers[step].kernel, ports, time),
     }
-    files: common.Files = {**library.sources("kernels")}
+    files: common.Files = {**library.sources("kernels"), **meaning.files}
     for template in environment.list_templates(filter_func=lambda t: not t.startswith("_")):
         path = template.removesuffix(".j2").replace("model", name)
         files[path] = environment.get_template(template).render()

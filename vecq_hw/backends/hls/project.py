@@ -11,6 +11,7 @@ from vecq_hw.backends.common import Files
 from vecq_hw.backends.hls import cpp
 from vecq_hw.backends.hls.host import float_math_source, host_inputs, host_outputs
 from vecq_hw.backends.hls.kernels import kernels_of
+from vecq_hw.backends.meaning import Meaning
 from vecq_hw.hardware import Plan, make_plan, stages
 from vecq_hw.hardware.parts import PARTS
 from vecq_hw.ir import Array
@@ -33,6 +34,7 @@ def render(
     common.check_name(name)
     plan = (plan or make_plan(graph)).check_graph(graph)
     files = sources(plan, name) | _copies("tb/bounded/*") | {"plan.json": plan.to_json()}
+    files |= Meaning.of(graph, name).files
     files |= _fill(
         {f: f for f in ("Makefile", "hls_config.cfg", "script.tcl", "README.md", "host.py")},
         plan,
@@ -71,6 +73,7 @@ def _fill(targets: dict[str, str], plan: Plan, name: str, **values: object) -> F
     environment = common.templates(TEMPLATES / "project")
     environment.filters |= {"beat_type": cpp.beat_type, "stream_type": cpp.stream_type}
     values |= {"plan": plan, "name": name, "ports": plan.inputs + plan.outputs}
+    values["meaning"] = Meaning.of(plan.graph, name)
     return {to: environment.get_template(f"{t}.j2").render(values) for t, to in targets.items()}
 
 

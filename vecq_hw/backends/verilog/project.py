@@ -7,6 +7,7 @@ from pathlib import Path
 
 from vecq_hw import ir
 from vecq_hw.backends import common
+from vecq_hw.backends.meaning import Meaning
 from vecq_hw.backends.verilog import tools
 from vecq_hw.backends.verilog.instances import check_supported, instance_of
 from vecq_hw.hardware import Plan, make_plan, stages
@@ -29,7 +30,7 @@ def render(
     files = design_files(plan, name, len(codes[0]))
     ports = zip([*plan.inputs, *plan.outputs], [*codes, *expected], strict=True)
     files |= {f"vectors/{port.name}.hex": port.hex_lines(values) for port, values in ports}
-    return files | {"plan.json": plan.to_json()}
+    return files | Meaning.of(graph, name).files | {"plan.json": plan.to_json()}
 
 
 def plan_for(graph: ir.Graph, plan: Plan | None) -> Plan:
@@ -44,6 +45,7 @@ def design_files(plan: Plan, name: str, frames: int) -> common.Files:
     context = {
         "name": name,
         "plan": plan,
+        "meaning": Meaning.of(plan.graph, name),
         "frames": frames,
         "instances": instances,
         "array": max(arrays, key=lambda stage: stage.cycles, default=None),
