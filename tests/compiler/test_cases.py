@@ -6,7 +6,7 @@ import pytest
 import vecq_hw
 from tests.compiler.cases import CASES
 from tests.compiler.cases.registry import assert_same
-from tests.oracle import Net
+from tests.oracle import Net, run
 from vecq_hw.verify import verify
 
 #: Some cases saturate their input on purpose.
@@ -49,3 +49,16 @@ def test_weights_on_a_grid_with_a_zero_take_their_own_bits(bits, narrow, per_cha
     scale = np.float32([0.1, 0.07, 0.013]) if per_channel else 0.1
     y = net.MatMul(net.codes(200), net.weights(200, 3, bits=bits, scale=scale, narrow=narrow))
     assert vecq_hw.compile_qonnx(net.model(y)).weight_bits == 600 * bits
+
+
+@pytest.mark.parametrize("kind", ["Gather", "Resize"])
+def test_a_pool_of_silu_finds_its_quantizer_past_a_nearest_resize(kind):
+    net = Net()
+    y = net.batch_norm(net.conv(net.codes(2, 6, 6), 3))
+    y = net.MaxPool(net.Mul(y, net.Sigmoid(y)), kernel_shape=[2, 2], strides=[2, 2])
+    picked = kind == "Gather"
+    y = net.Gather(y, [0, 0, 1], axis=2) if picked else net.Resize(y, None, [1.0, 1, 2, 2])
+    model = net.model(net.quant(y, bits=5))
+    graph = vecq_hw.compile_qonnx(model)
+    assert graph.inexact == ()
+    assert_same(vecq_hw.simulate(graph, net.inputs), run(model, net.inputs))

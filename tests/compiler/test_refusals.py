@@ -238,3 +238,10 @@ def test_tensor_that_nothing_writes():
     model.graph.node[1].input[0] = "nowhere"
     with pytest.raises(VecQError, match="nowhere"):
         vecq_hw.compile_qonnx(model)
+
+
+def test_weights_with_an_arbitrary_zero_point():
+    net = Net()
+    y = net.MatMul(net.codes(3), net.Transpose(net.weights(2, 3, zero=0.3)), **BAD)
+    with pytest.raises(UnsupportedError, match=r"'culprit': the zero point of its weights"):
+        vecq_hw.compile_qonnx(net.model(y))

@@ -34,7 +34,7 @@ def moved(value: Value, move: Callable[[Array], Any]) -> Value:
         return QuantizedConstant(codes, value.scales, np.asarray(which), value.origin)
     if isinstance(value, Constant):
         computed = None if value.computed is None else np.asarray(move(value.computed), object)
-        return Constant(move(value.value), computed)
+        return type(value)(move(value.value), computed)
     return replace(value, index=np.asarray(move(value.index)))
 
 

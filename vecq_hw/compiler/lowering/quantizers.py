@@ -20,6 +20,7 @@ from vecq_hw.compiler.tensors.requantize import requantize
 from vecq_hw.compiler.tensors.values import (
     Activation,
     Constant,
+    OffGridConstant,
     QuantizedConstant,
     Unquantized,
     Value,
@@ -124,7 +125,7 @@ def _weights(cx: Context, codes: Array, scale: Constant, zero: Constant, bipolar
     divisor = math.lcm(*(z.denominator for z in zero.exact.flat))
     if divisor > 256:
         exactly = ((2 * codes.astype(object) - 1 if bipolar else codes) - zero.exact) * scale.exact
-        return number(exactly)
+        return OffGridConstant(number(exactly).value, exactly)
     if bipolar or zero.value.any():
         codes = (2 * codes.astype(np.int64) - 1 if bipolar else codes.astype(np.int64)) * divisor
         codes = np.asarray(codes - exact.integers(np.asarray(zero.exact * divisor)))

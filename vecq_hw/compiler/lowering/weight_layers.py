@@ -18,6 +18,7 @@ from vecq_hw.compiler.tensors.context import Context, Handler
 from vecq_hw.compiler.tensors.values import (
     Activation,
     Constant,
+    OffGridConstant,
     QuantizedConstant,
     Unquantized,
     Value,
@@ -32,6 +33,9 @@ def _weights(cx: Context, i: int) -> QuantizedConstant:
     value = cx.operand(i)
     if isinstance(value, QuantizedConstant):
         return value
+    if isinstance(value, OffGridConstant):
+        cause = "the zero point of its weights is no simple fraction, so they are no integers"
+        raise cx.refusal(cause, "use a weight quantizer with a whole zero point, or none")
     if isinstance(value, Constant):
         raise cx.refusal("its weights are float", "quantize the weights of every layer")
     raise cx.refusal("its weights are computed from the data", "use constant, quantized weights")

@@ -12,17 +12,14 @@ import onnx
 
 from vecq_hw.compiler.reading.normalize import reads
 
-_COMMUTING = frozenset(
-    (
-        *("Identity", "Dropout", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Transpose"),
-        *("MoveChannels", "Slice", "DepthToSpace", "SpaceToDepth", "Concat", "Pad", "Relu"),
-        *("Clip", "MaxPool", "GlobalMaxPool", "ReduceMax"),
-    )
-)
 #: The operators that keep every value, and need no integers to do so.
 REARRANGING = frozenset(
     ("Identity", "Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Shape", "Concat")
 )
+_COMMUTING = REARRANGING | {
+    *("Dropout", "MoveChannels", "Slice", "DepthToSpace", "SpaceToDepth", "Pad", "Relu", "Clip"),
+    *("MaxPool", "GlobalMaxPool", "ReduceMax"),
+}
 
 
 def bound_for_outputs(graph: onnx.GraphProto) -> frozenset[str]:
@@ -49,9 +46,16 @@ def quantizers_ahead(graph: onnx.GraphProto) -> dict[str, onnx.NodeProto]:
         match readers[name]:
             case [node] if node.op_type in ("Quant", "BipolarQuant"):
                 found[name] = node
-            case [node] if node.op_type in _COMMUTING and node.output[0] in found:
+            case [node] if _commutes(node, name) and node.output[0] in found:
                 found[name] = found[node.output[0]]
     return found
+
+
+def _commutes(node: onnx.NodeProto, operand: str) -> bool:
+    if node.op_type in ("Gather", "Resize", "Upsample"):
+        mode = next((a.s for a in node.attribute if a.name == "mode"), b"nearest")
+        return mode == b"nearest" and operand == node.input[0]
+    return node.op_type in _COMMUTING
 
 
 def constants_first(graph: onnx.GraphProto) -> list[onnx.NodeProto]:

@@ -36,6 +36,10 @@ class Constant:
         return exact.fractions(self.value) if self.computed is None else np.asarray(self.computed)
 
 
+class OffGridConstant(Constant):
+    """A quantized constant whose zero point puts it on no grid of integers."""
+
+
 class QuantizedConstant(Constant):
     """A constant on a grid: `codes * scales[which]`."""
 
