@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import singledispatch
 
 from vecq_hw import ir
 from vecq_hw.hardware import stages
@@ -66,48 +67,68 @@ def of_fifo(stream: Stream) -> Structure:
 
 
 def of_stage(stage: stages.Stage) -> Structure:
-    x, y = (stage.inputs or stage.outputs)[0], (stage.outputs or stage.inputs)[0]
     it = Structure({"handshake": 1})
-    match stage:
-        case stages.Mac():
-            _mac(it, stage)
-        case stages.Convert():
-            _convert(it, x, y)
-        case stages.LineBuffer():
-            _line_buffer(it, stage)
-        case stages.Pool():
-            it.add(counter=_log2(x.beats))
-            for kernel, inner in zip(stage.kernel, (stage.out_size[1], 1), strict=True):
-                it.add(**{f"pool_{stage.reduction}": y.width * (kernel > 1)})
-                if kernel > 1 and inner * stage.pixel_beats > 4:
-                    it.ram(inner * stage.pixel_beats - 2, y.width)
-        case stages.Threshold():
-            it.add(counter=_log2(stage.table_folds))
-            it.add(threshold_level=stage.lanes * stage.levels * stage.threshold_bits)
-            for level in range(stage.levels):
-                it.rom(stage.table_folds << level, stage.threshold_bits, stage.lanes)
-        case stages.Rescale():
-            it.add(counter=_log2(stage.folds), clamp=y.width)
-            it.multipliers(stage.lanes, _with_sign(x.tensor), stage.multiplier_bits)
-            it.rom(stage.folds, stage.memory_bits // stage.folds)
-        case stages.Piecewise():
-            _piecewise(it, stage)
-        case stages.Table():
-            it.add(counter=_log2(stage.table_folds))
-            it.rom(stage.table_folds << _log2(stage.op.values.shape[1]), y.tensor.bits, y.lanes)
-        case stages.Embedding():
-            width = stage.lanes * stage.op.weights.grid.bits
-            it.add(counter=2 * _log2(stage.weight_bits // width))
-            it.rom(stage.weight_bits // width, width)
-        case stages.Add():
-            _add(it, stage)
-        case stages.Mul():
-            it.multipliers(stage.lanes, *(_with_sign(z.tensor) for z in stage.inputs))
-        case stages.Concat():
-            it.add(counter=sum(map(_log2, stage.beats)), select=y.width)
-        case stages.Output() | stages.Scan():
-            it.add(counter=_log2(x.beats))
+    _build(stage, it)
     return it
+
+
+@singledispatch
+def _build(stage: stages.Stage, it: Structure) -> None:
+    """Add what this kind of stage holds beside its handshake."""
+
+
+@_build.register
+def _pool(stage: stages.Pool, it: Structure) -> None:
+    width = stage.outputs[0].width
+    it.add(counter=_log2(stage.inputs[0].beats))
+    for kernel, inner in zip(stage.kernel, (stage.out_size[1], 1), strict=True):
+        it.add(**{f"pool_{stage.reduction}": width * (kernel > 1)})
+        if kernel > 1 and inner * stage.pixel_beats > 4:
+            it.ram(inner * stage.pixel_beats - 2, width)
+
+
+@_build.register
+def _threshold(stage: stages.Threshold, it: Structure) -> None:
+    it.add(counter=_log2(stage.table_folds))
+    it.add(threshold_level=stage.lanes * stage.levels * stage.threshold_bits)
+    for level in range(stage.levels):
+        it.rom(stage.table_folds << level, stage.threshold_bits, stage.lanes)
+
+
+@_build.register
+def _rescale(stage: stages.Rescale, it: Structure) -> None:
+    it.add(counter=_log2(stage.folds), clamp=stage.outputs[0].width)
+    it.multipliers(stage.lanes, _with_sign(stage.inputs[0].tensor), stage.multiplier_bits)
+    it.rom(stage.folds, stage.memory_bits // stage.folds)
+
+
+@_build.register
+def _table(stage: stages.Table, it: Structure) -> None:
+    y = stage.outputs[0]
+    it.add(counter=_log2(stage.table_folds))
+    it.rom(stage.table_folds << _log2(stage.op.values.shape[1]), y.tensor.bits, y.lanes)
+
+
+@_build.register
+def _embedding(stage: stages.Embedding, it: Structure) -> None:
+    width = stage.lanes * stage.op.weights.grid.bits
+    it.add(counter=2 * _log2(stage.weight_bits // width))
+    it.rom(stage.weight_bits // width, width)
+
+
+@_build.register
+def _mul(stage: stages.Mul, it: Structure) -> None:
+    it.multipliers(stage.lanes, *(_with_sign(x.tensor) for x in stage.inputs))
+
+
+@_build.register
+def _concat(stage: stages.Concat, it: Structure) -> None:
+    it.add(counter=sum(map(_log2, stage.beats)), select=stage.outputs[0].width)
+
+
+@_build.register
+def _beat_counter(stage: stages.Output | stages.Scan, it: Structure) -> None:
+    it.add(counter=_log2(stage.inputs[0].beats))
 
 
 def _log2(count: int) -> int:
@@ -129,7 +150,8 @@ def _tree(terms: int, bits: int) -> int:
     return sum(folds(terms, 1 << level) // 2 * (bits + level) for level in range(_log2(terms)))
 
 
-def _mac(it: Structure, stage: stages.Mac) -> None:
+@_build.register
+def _mac(stage: stages.Mac, it: Structure) -> None:
     x, y, grid = stage.inputs[0], stage.outputs[0], stage.op.weights.grid
     bits, planes = x.tensor.bits, stage.pe * grid.bits
     it.add(counter=2 * _log2(stage.depth), accumulator=y.width * (stage.in_folds > 1))
@@ -151,7 +173,9 @@ def _mac(it: Structure, stage: stages.Mac) -> None:
     it.add(correction=(stage.pe + units) * (total + grid.bits) * (grid.step == 2))
 
 
-def _convert(it: Structure, x: Stream, y: Stream) -> None:
+@_build.register
+def _convert(stage: stages.Convert, it: Structure) -> None:
+    x, y = stage.inputs[0], stage.outputs[0]
     unit = math.gcd(x.lanes, y.lanes, *x.layout.runs, *y.layout.runs)
     held, bits = x.lanes + y.lanes - unit, x.tensor.bits
     shifts = _log2((held - y.layout.counts[-1]) // unit + 1)
@@ -162,7 +186,8 @@ def _convert(it: Structure, x: Stream, y: Stream) -> None:
     it.add(convert_load=held * bits * (not x.layout.full))
 
 
-def _line_buffer(it: Structure, stage: stages.LineBuffer) -> None:
+@_build.register
+def _line_buffer(stage: stages.LineBuffer, it: Structure) -> None:
     x, y = stage.inputs[0], stage.outputs[0]
     rows, padded = stage.rows, True
     if isinstance(stage, stages.Window):
@@ -174,7 +199,8 @@ def _line_buffer(it: Structure, stage: stages.LineBuffer) -> None:
     it.ram(rows * stage.size[1] * stage.pixel_beats, x.width)
 
 
-def _piecewise(it: Structure, stage: stages.Piecewise) -> None:
+@_build.register
+def _piecewise(stage: stages.Piecewise, it: Structure) -> None:
     x, op, lanes = stage.inputs[0].tensor, stage.op, stage.lanes
     factor_bits = int(abs(op.multiplier).max()).bit_length() + 1
     more_shift = int(op.shift.max()) - stage.least_shift
@@ -188,7 +214,8 @@ def _piecewise(it: Structure, stage: stages.Piecewise) -> None:
     it.add(convert_shift=lanes * (stage.sum_bits - stage.least_shift) * more_shift.bit_length())
 
 
-def _add(it: Structure, stage: stages.Add) -> None:
+@_build.register
+def _add(stage: stages.Add, it: Structure) -> None:
     factors = stage.op.left, stage.op.right
     uniform = all((factor == factor[0]).all() for factor in factors)
     it.add(add_sum=stage.outputs[0].width)

@@ -1,5 +1,7 @@
 """The integer graph: what the compiler writes, and what every engine reads."""
 
+# ruff: noqa: F401
+# mypy: implicit-reexport
 from vecq_hw.ir.edges import InputEdge, OutputEdge
 from vecq_hw.ir.graph import Builder, Graph, Node, Scan, validate
 from vecq_hw.ir.ops import (
@@ -18,10 +20,3 @@ from vecq_hw.ir.ops import (
 )
 from vecq_hw.ir.pointwise import Piecewise, Pointwise, Rescale, Table, Threshold
 from vecq_hw.ir.types import Array, Grid, Tensor, Weights, bits_for, dtype_for
-
-__all__ = [
-    "Add", "Array", "Builder", "Concat", "Conv", "Embedding", "Graph", "Grid", "InputEdge", "Mul",
-    "Node", "Op", "OutputEdge", "Piecewise", "Pointwise", "Pool", "Resample", "Rescale", "Reshape",
-    "Scan", "Shuffle", "Table", "Taps", "Tensor", "Threshold", "Weights", "Window", "bits_for",
-    "dtype_for", "validate",
-]  # fmt: skip

@@ -7,13 +7,12 @@ import math
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.backends.c.structs import Long, Struct, Symbol, type_of
+from vecq_hw.backends.c.structs import Long, Struct, Symbol, defined, type_of
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import Edge, Step
 
-#: VQ_SLOTS in vq_steps.h.
-_SLOTS = 16
+_SLOTS = defined("VQ_MOST_SLOTS")
 
 
 def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:

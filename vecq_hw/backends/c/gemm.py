@@ -9,11 +9,11 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.backends.c import params
 from vecq_hw.backends.c.schedule import Fused, is_depthwise
-from vecq_hw.backends.c.structs import Long, Struct, storage, type_of
+from vecq_hw.backends.c.structs import Long, Struct, defined, storage, type_of
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
 
-TILE, SLACK = 32, 64
+TILE, SLACK = defined("TILE"), defined("SLACK")
 _INT32 = (1 << 31) - 1
 #: Weights beyond this many bytes crowd the second-level cache.
 _LARGE = 1 << 18

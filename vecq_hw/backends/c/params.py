@@ -6,13 +6,21 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.backends.c.schedule import Copy, Fill, Fused, is_depthwise
-from vecq_hw.backends.c.structs import Long, Pointer, Struct, Symbol, storage, type_of, typed_array
+from vecq_hw.backends.c.structs import (
+    Long,
+    Pointer,
+    Struct,
+    Symbol,
+    defined,
+    storage,
+    type_of,
+    typed_array,
+)
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
 from vecq_hw.ir.types import LIMIT
 
-#: VQ_SUMS in vq_conv_dsp.h.
-_SUMS = 32
+_SUMS = defined("VQ_SUMS")
 _ABSENT: Struct = {"data": None, "type": 0}
 
 

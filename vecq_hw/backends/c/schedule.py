@@ -12,7 +12,6 @@ from vecq_hw.backends.c.structs import storage
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
 
-_TAKES_A_STAGE = ir.Conv | ir.Pool | ir.Resample | ir.Add | ir.Mul | ir.Embedding
 _MAX_VALUES = 1 << 30
 
 
@@ -152,7 +151,7 @@ class _Scope:
         """At most one stage and, after a convolution, one pool, each the only reader."""
         chain: list[ir.Node] = []
         stage, pool = None, None
-        while isinstance(head.op, _TAKES_A_STAGE):
+        while not isinstance(head.op, ir.Shuffle):  # the one kernel without an output stage
             last = (chain or [head])[-1].output
             readers = self.graph.readers(last)
             if len(readers) != 1 or last in self.graph.outputs:

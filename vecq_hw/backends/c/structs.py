@@ -45,11 +45,21 @@ class Symbol(int):
         return symbol
 
 
+def defined(name: str) -> int:
+    """The number that the C sources `#define` under this name."""
+    (value,) = re.findall(rf"^#define {name} (\d+)\b", _sources(), re.MULTILINE)
+    return int(value)
+
+
+@functools.cache
+def _sources() -> str:
+    """Enums and sizes are read from the sources, so that nothing here has to mirror them."""
+    return "".join(path.read_text("utf-8") for path in Path(__file__).parent.glob("*/*.[ch]"))
+
+
 @functools.cache
 def _enum_values() -> dict[str, int]:
-    """Read from the sources, so that no list here has to mirror them."""
-    text = "".join(path.read_text("utf-8") for path in Path(__file__).parent.glob("*/*.[ch]"))
-    bodies = re.findall(r"^enum \{([^}=]*)\}", text, re.MULTILINE)
+    bodies = re.findall(r"^enum \{([^}=]*)\}", _sources(), re.MULTILINE)
     return {name: i for body in bodies for i, name in enumerate(re.findall(r"VQ_\w+", body))}
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import singledispatch
 
 import numpy as np
 
@@ -34,31 +35,27 @@ def kernels_of(design: Design) -> dict[Stage, Kernel]:
     return found
 
 
+@singledispatch
 def _kernel(stage: Stage) -> Kernel:
-    match stage:
-        case stages.Input() | stages.Output():
-            return _port(stage)
-        case stages.Fork() | stages.Drain():
-            return _call(stage, "plumbing", stage.kind, BEATS=stage.cycles)
-        case stages.Concat():
-            a, b = stage.beats
-            return _call(stage, "plumbing", "concat", BEATS=stage.cycles, A_BEATS=a, B_BEATS=b)
-        case stages.Convert():
-            return _convert(stage)
-        case stages.Window():
-            return _window(stage)
-        case stages.Resample():
-            return _resample(stage)
-        case stages.Mac():
-            return _mac(stage)
-        case stages.Pool():
-            shape = _sizes(stage) | _pairs(KERNEL=stage.kernel, STRIDE=stage.stride)
-            return _call(stage, "pool", "pool", MAX=stage.reduction == "max", **shape)
-        case stages.Lanewise():
-            return _lanewise(stage)
-        case stages.Scan():
-            return _scan(stage)
+    """Each kind of stage registers its own."""
     raise NotImplementedError(stage.kind)
+
+
+@_kernel.register
+def _whole_words(stage: stages.Fork | stages.Drain) -> Kernel:
+    return _call(stage, "plumbing", stage.kind, BEATS=stage.cycles)
+
+
+@_kernel.register
+def _concat(stage: stages.Concat) -> Kernel:
+    a, b = stage.beats
+    return _call(stage, "plumbing", "concat", BEATS=stage.cycles, A_BEATS=a, B_BEATS=b)
+
+
+@_kernel.register
+def _pool(stage: stages.Pool) -> Kernel:
+    shape = _sizes(stage) | _pairs(KERNEL=stage.kernel, STRIDE=stage.stride)
+    return _call(stage, "pool", "pool", MAX=stage.reduction == "max", **shape)
 
 
 def _call(stage: Stage, header: str, function: str, *roms: Memory, **constants: int) -> Kernel:
@@ -94,11 +91,13 @@ def _grid(weights: ir.Weights) -> dict[str, int]:
     return {"WEIGHT_BITS": grid.bits, "STEP": grid.step, "OFFSET": grid.offset}
 
 
+@_kernel.register
 def _port(stage: stages.Input | stages.Output) -> Kernel:
     function, port = "to_axis" if stage.inputs else "from_axis", stage.port
     return _call(stage, "axis", function, VALUES=port.tensor.size, SLOT_BITS=port.slot_bits)
 
 
+@_kernel.register
 def _convert(stage: stages.Convert) -> Kernel:
     x, y = stage.inputs[0].layout, stage.outputs[0].layout
     runs = {"IN_RUN_A": x.runs[0], "IN_RUN_B": x.runs[-1], "OUT_RUN": y.runs[0]}
@@ -106,6 +105,7 @@ def _convert(stage: stages.Convert) -> Kernel:
     return _call(stage, "plumbing", "convert", **runs, UNIT=unit, STEPS=stage.cycles)
 
 
+@_kernel.register
 def _window(stage: stages.Window) -> Kernel:
     w = stage.window
     shape = _pairs(KERNEL=w.kernel, STRIDE=w.stride, DILATION=w.dilation, PAD=w.padding)
@@ -113,6 +113,7 @@ def _window(stage: stages.Window) -> Kernel:
     return _call(stage, "line_buffer", "sliding_window", **_sizes(stage), **shape)
 
 
+@_kernel.register
 def _resample(stage: stages.Resample) -> Kernel:
     rows, columns = stage.row_taps, stage.column_taps
     taps = _pairs(TAPS=(rows.index.shape[1] if rows else 1, columns.index.shape[1]))
@@ -139,6 +140,7 @@ def _resample(stage: stages.Resample) -> Kernel:
     return kernel
 
 
+@_kernel.register
 def _mac(stage: stages.Mac) -> Kernel:
     weights, codes = stage.op.weights, memories.weight_codes(stage)
     return _call(
@@ -156,51 +158,69 @@ def _mac(stage: stages.Mac) -> Kernel:
     )
 
 
-def _lanewise(stage: stages.Lanewise) -> Kernel:
-    x, y = stage.inputs[0].tensor, stage.outputs[0].tensor
-
-    def call(function: str, *roms: Memory, **constants: int) -> Kernel:
-        return _call(stage, "lanewise", function, *roms, BEATS=stage.cycles, **constants)
-
-    def by_lane(name: str, values: Array) -> Memory:
-        return Memory(f"{stage.name}_{name}", memories.by_lane(values, stage.lanes))
-
-    match stage:
-        case stages.Rescale(op=op):
-            roms = [by_lane("multipliers", op.multiplier), by_lane("addends", op.addend)]
-            kernel = call("rescale", *roms, SHIFT=op.shift, LO=op.lo, HI=op.hi)
-            kernel.members.append(f"using Sum = {ap_type(*op.sum_range(x))};")
-            return kernel
-        case stages.Piecewise():
-            tables = stage.constants | dict(
-                zip(("high", "low"), stage.op.addend_words, strict=True)
-            )
-            names = ("start", "factor", "high", "low", "tie", "shift", "limit")
-            roms = [by_lane(name, tables[name]) for name in names]
-            kernel = call("piecewise", *roms, PIECES=stage.pieces, SHIFT=stage.least_shift)
-            factors = ap_type(int(tables["factor"].min()), int(tables["factor"].max()))
-            kernel.members += [
-                f"using Factor = {factors};",
-                f"using Sum = ap_int<{stage.sum_bits}>;",
-            ]
-            return kernel
-        case stages.Threshold():
-            levels, falls = memories.search_levels(stage)
-            roms = [Memory(f"{stage.name}_level{i}", level) for i, level in enumerate(levels)]
-            roms.insert(0, Memory(f"{stage.name}_falls", falls))
-            return call("threshold", *roms, LO=y.lo, TOP=y.lo + stage.op.thresholds.shape[1])
-        case stages.Table():
-            values = stage.op.values
-            return call("table", by_lane("values", values), FIRST=x.lo, ENTRIES=values.shape[1])
-        case stages.Add():
-            return call("add", by_lane("left", stage.op.left), by_lane("right", stage.op.right))
-        case stages.Embedding():
-            weights, codes = stage.op.weights, memories.embedding_codes(stage)
-            rom = Memory.of_codes(f"{stage.name}_weights", codes, weights.grid.bits)
-            return call("embedding", rom, FOLDS=stage.folds, **_grid(weights))
-    return call("multiply")
+def _lanewise(stage: Stage, function: str, tables: dict[str, Array], **constants: int) -> Kernel:
+    """`tables` have a row for each channel, or one for all."""
+    roms = [
+        Memory(f"{stage.name}_{k}", memories.by_lane(v, stage.lanes)) for k, v in tables.items()
+    ]
+    return _call(stage, "lanewise", function, *roms, BEATS=stage.cycles, **constants)
 
 
+@_kernel.register
+def _rescale(stage: stages.Rescale) -> Kernel:
+    op = stage.op
+    tables = {"multipliers": op.multiplier, "addends": op.addend}
+    kernel = _lanewise(stage, "rescale", tables, SHIFT=op.shift, LO=op.lo, HI=op.hi)
+    kernel.members.append(f"using Sum = {ap_type(*op.sum_range(stage.inputs[0].tensor))};")
+    return kernel
+
+
+@_kernel.register
+def _piecewise(stage: stages.Piecewise) -> Kernel:
+    (high, low), factors = stage.op.addend_words, stage.op.multiplier
+    given = stage.constants | {"high": high, "low": low}
+    tables = {k: given[k] for k in ("start", "factor", "high", "low", "tie", "shift", "limit")}
+    kernel = _lanewise(stage, "piecewise", tables, PIECES=stage.pieces, SHIFT=stage.least_shift)
+    kernel.members.append(f"using Factor = {ap_type(int(factors.min()), int(factors.max()))};")
+    kernel.members.append(f"using Sum = ap_int<{stage.sum_bits}>;")
+    return kernel
+
+
+@_kernel.register
+def _threshold(stage: stages.Threshold) -> Kernel:
+    levels, falls = memories.search_levels(stage)
+    roms = [Memory(f"{stage.name}_level{i}", level) for i, level in enumerate(levels)]
+    roms.insert(0, Memory(f"{stage.name}_falls", falls))
+    lo = stage.outputs[0].tensor.lo
+    top = lo + stage.op.thresholds.shape[1]
+    return _call(stage, "lanewise", "threshold", *roms, BEATS=stage.cycles, LO=lo, TOP=top)
+
+
+@_kernel.register
+def _table(stage: stages.Table) -> Kernel:
+    values, first = stage.op.values, stage.inputs[0].tensor.lo
+    return _lanewise(stage, "table", {"values": values}, FIRST=first, ENTRIES=values.shape[1])
+
+
+@_kernel.register
+def _add(stage: stages.Add) -> Kernel:
+    return _lanewise(stage, "add", {"left": stage.op.left, "right": stage.op.right})
+
+
+@_kernel.register
+def _mul(stage: stages.Mul) -> Kernel:
+    return _lanewise(stage, "multiply", {})
+
+
+@_kernel.register
+def _embedding(stage: stages.Embedding) -> Kernel:
+    weights, codes = stage.op.weights, memories.embedding_codes(stage)
+    rom = Memory.of_codes(f"{stage.name}_weights", codes, weights.grid.bits)
+    constants = {"BEATS": stage.cycles, "FOLDS": stage.folds, **_grid(weights)}
+    return _call(stage, "lanewise", "embedding", rom, **constants)
+
+
+@_kernel.register
 def _scan(stage: stages.Scan) -> Kernel:
     initial = [
         Memory(f"{stage.name}_initial{i}", memories.by_lane(values, stage.lanes))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from dataclasses import dataclass, field
+from functools import singledispatch
 
 import numpy as np
 
@@ -59,38 +60,34 @@ def instance_of(stage: stages.Stage) -> Instance:
         it.set(LANES=stage.lanes, OUT_BITS=stage.outputs[0].tensor.bits)
         for port, x in zip("AB" if len(stage.inputs) == 2 else ["IN"], stage.inputs, strict=True):
             it.takes(port, x)
-    match stage:
-        case stages.Input():
-            it.set(LANES=stage.lanes, SLOT_BITS=stage.port.slot_bits)
-            it.set(OUT_BITS=stage.port.tensor.bits)
-        case stages.Output():
-            it.set(LANES=stage.lanes, SLOT_BITS=stage.port.slot_bits, VALUES=stage.port.tensor.size)
-            it.takes("IN", stage.inputs[0])
-        case stages.Fork() | stages.Drain():
-            it.set(BITS=stage.inputs[0].width)
-        case stages.Concat():
-            it.set(A_BEATS=stage.beats[0], B_BEATS=stage.beats[1])
-        case stages.Convert():
-            _convert(it, stage)
-        case stages.Window():
-            _window(it, stage)
-        case stages.Resample():
-            _resample(it, stage)
-        case stages.Mac():
-            _mac(it, stage)
-        case stages.Pool():
-            _pool(it, stage)
-        case stages.Threshold():
-            _threshold(it, stage)
-        case stages.Rescale():
-            _rescale(it, stage)
-        case stages.Piecewise():
-            _piecewise(it, stage)
-        case stages.Table():
-            _table(it, stage)
-        case stages.Add():
-            _add(it, stage)
+    _configure(stage, it)
     return it
+
+
+@singledispatch
+def _configure(stage: stages.Stage, it: Instance) -> None:
+    """Set the parameters that belong to this kind of stage. A Mul has none."""
+
+
+@_configure.register
+def _input(stage: stages.Input, it: Instance) -> None:
+    it.set(LANES=stage.lanes, SLOT_BITS=stage.port.slot_bits, OUT_BITS=stage.port.tensor.bits)
+
+
+@_configure.register
+def _output(stage: stages.Output, it: Instance) -> None:
+    it.set(LANES=stage.lanes, SLOT_BITS=stage.port.slot_bits, VALUES=stage.port.tensor.size)
+    it.takes("IN", stage.inputs[0])
+
+
+@_configure.register
+def _whole_words(stage: stages.Fork | stages.Drain, it: Instance) -> None:
+    it.set(BITS=stage.inputs[0].width)
+
+
+@_configure.register
+def _concat(stage: stages.Concat, it: Instance) -> None:
+    it.set(A_BEATS=stage.beats[0], B_BEATS=stage.beats[1])
 
 
 def _literal(value: int | str) -> str:
@@ -99,7 +96,8 @@ def _literal(value: int | str) -> str:
     return str(int(value)) if 0 <= value < 1 << 31 else f"{'-' * (value < 0)}64'sd{abs(value)}"
 
 
-def _convert(it: Instance, stage: stages.Convert) -> None:
+@_configure.register
+def _convert(stage: stages.Convert, it: Instance) -> None:
     x, y = stage.inputs[0], stage.outputs[0]
     unit = math.gcd(x.lanes, y.lanes, *x.layout.runs, *y.layout.runs)
     first, other, *_ = (*x.layout.runs, 0)
@@ -111,7 +109,8 @@ def _axes(**pairs: tuple[int, int]) -> dict[str, int]:
     return {f"{key}_{axis}": pair[i] for key, pair in pairs.items() for i, axis in enumerate("YX")}
 
 
-def _window(it: Instance, stage: stages.Window) -> None:
+@_configure.register
+def _window(stage: stages.Window, it: Instance) -> None:
     window = stage.window
     it.set(LANES=stage.lanes, BITS=stage.inputs[0].tensor.bits)
     it.set(GROUPS=stage.groups, GROUP_BEATS=stage.pixel_beats // stage.groups)
@@ -121,12 +120,14 @@ def _window(it: Instance, stage: stages.Window) -> None:
     it.set(PAD_TOP=window.padding[0], PAD_LEFT=window.padding[1], PAD_VALUE=window.pad_value)
 
 
-def _pool(it: Instance, stage: stages.Pool) -> None:
+@_configure.register
+def _pool(stage: stages.Pool, it: Instance) -> None:
     it.set(MAXIMUM=stage.reduction == "max", HEIGHT=stage.size[0], WIDTH=stage.size[1])
     it.set(PIXEL_BEATS=stage.pixel_beats, **_axes(KERNEL=stage.kernel, STRIDE=stage.stride))
 
 
-def _resample(it: Instance, stage: stages.Resample) -> None:
+@_configure.register
+def _resample(stage: stages.Resample, it: Instance) -> None:
     x, columns, pixel = stage.inputs[0].tensor, stage.column_taps, stage.pixel_beats
     # Rows that map one to one are each a frame of their own.
     rows = stage.row_taps or ir.Taps.picking(np.array([0]))
@@ -159,7 +160,8 @@ def _resample(it: Instance, stage: stages.Resample) -> None:
     it.set(FILL=fill, HELD_BITS=ir.bits_for(lo, hi), HELD_SIGNED=lo < 0)
 
 
-def _mac(it: Instance, stage: stages.Mac) -> None:
+@_configure.register
+def _mac(stage: stages.Mac, it: Instance) -> None:
     x, y, grid = stage.inputs[0].tensor, stage.outputs[0].tensor, stage.op.weights.grid
     ends = (grid.offset, grid.offset + grid.step * ((1 << grid.bits) - 1))
     sums = [stage.simd * weight * value for weight in ends for value in (x.lo, x.hi)]
@@ -173,7 +175,8 @@ def _mac(it: Instance, stage: stages.Mac) -> None:
     it.with_file(hex_words((memories.weight_codes(stage), grid.bits)))
 
 
-def _threshold(it: Instance, stage: stages.Threshold) -> None:
+@_configure.register
+def _threshold(stage: stages.Threshold, it: Instance) -> None:
     levels, falls = memories.search_levels(stage)
     op, bits = stage.op, stage.threshold_bits
     it.set(FOLDS=falls.shape[1], THRESHOLD_BITS=bits, LEVELS=len(levels))
@@ -183,7 +186,8 @@ def _threshold(it: Instance, stage: stages.Threshold) -> None:
     it.with_files(files | {"falls": hex_words((falls.T, 1))})
 
 
-def _rescale(it: Instance, stage: stages.Rescale) -> None:
+@_configure.register
+def _rescale(stage: stages.Rescale, it: Instance) -> None:
     op, x, y = stage.op, stage.inputs[0].tensor, stage.outputs[0].tensor
     lo, hi = op.sum_range(x)
     kept = max(signed_bits(lo >> op.shift, hi >> op.shift, op.lo, op.hi), y.bits)
@@ -195,7 +199,8 @@ def _rescale(it: Instance, stage: stages.Rescale) -> None:
     it.with_file(hex_words(*fields))
 
 
-def _piecewise(it: Instance, stage: stages.Piecewise) -> None:
+@_configure.register
+def _piecewise(stage: stages.Piecewise, it: Instance) -> None:
     x, constants = stage.inputs[0].tensor, stage.constants
     bits = {name: signed_bits(values) for name, values in constants.items()}
     bits["start"] = signed_bits(x.lo, x.hi + 1)
@@ -216,7 +221,8 @@ def _piecewise(it: Instance, stage: stages.Piecewise) -> None:
     )
 
 
-def _table(it: Instance, stage: stages.Table) -> None:
+@_configure.register
+def _table(stage: stages.Table, it: Instance) -> None:
     x, y = stage.inputs[0].tensor, stage.outputs[0].tensor
     bits = ir.bits_for(0, x.hi - x.lo)
     # A value's lowest bits tell it from the others in its range, so it needs no subtraction.
@@ -227,7 +233,8 @@ def _table(it: Instance, stage: stages.Table) -> None:
     it.with_files({f"{i:04}": hex_words((t.ravel(), y.bits)) for i, t in enumerate(tables)})
 
 
-def _add(it: Instance, stage: stages.Add) -> None:
+@_configure.register
+def _add(stage: stages.Add, it: Instance) -> None:
     factors = stage.op.left, stage.op.right
     bits = signed_bits(*factors)
     it.set(FACTOR_BITS=bits)
