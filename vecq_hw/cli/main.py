@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from vecq_hw import __version__
-from vecq_hw.cli import demo, generate, inspect, report, simulate, train, verify
+from vecq_hw.cli import demo, generate, inspect, quantize, report, simulate, train, verify
 from vecq_hw.cli.console import err, out, warn
 from vecq_hw.errors import VecQError
 
@@ -25,6 +25,7 @@ app = typer.Typer(
 for _command in (
     demo.demo,
     train.train,
+    quantize.quantize,
     inspect.inspect,
     simulate.simulate,
     verify.verify,

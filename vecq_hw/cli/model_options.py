@@ -8,6 +8,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+CALIBRATION_SAMPLES = 512
 _QUANTIZATION, _DATA = "Quantization", "Data"
 
 Architecture = Annotated[
@@ -55,6 +56,15 @@ Mixed = Annotated[
     Option(
         "--mixed",
         help="Choose each layer's bits, with a mean of at most --weight-bits. Needs --init.",
+        rich_help_panel=_QUANTIZATION,
+    ),
+]
+CalibrationSamples = Annotated[
+    int,
+    Option(
+        min=1,
+        metavar="N",
+        help="Training samples to calibrate float weights on.",
         rich_help_panel=_QUANTIZATION,
     ),
 ]

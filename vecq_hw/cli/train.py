@@ -24,6 +24,7 @@ def train(
     per_channel: shared.PerChannel = None,
     lambda_: shared.Lambda = "template",
     mixed: shared.Mixed = False,
+    calibration_samples: shared.CalibrationSamples = shared.CALIBRATION_SAMPLES,
     epochs: Annotated[
         int | None, Option(show_default="10; 3 for text", rich_help_panel=_RECIPE)
     ] = None,
@@ -36,6 +37,10 @@ def train(
     ] = "none",
     bfloat16: Annotated[
         bool, Option("--bfloat16", help="Train under autocast.", rich_help_panel=_RECIPE)
+    ] = False,
+    distill: Annotated[
+        bool,
+        Option("--distill", help="Also learn from --init's float model.", rich_help_panel=_RECIPE),
     ] = False,
     seed: Annotated[int, Option(rich_help_panel=_RECIPE)] = 0,
     label_column: options.LabelColumns = None,
@@ -76,7 +81,14 @@ def train(
         seed=seed,
     )
     quantization = weight_bits, act_bits, per_channel, lambda_, mixed
-    settings = run_settings(architecture, *quantization, recipe=recipe, standardize=standardize)
+    settings = run_settings(
+        architecture,
+        *quantization,
+        recipe=recipe,
+        standardize=standardize,
+        distill=distill,
+        calibration_samples=calibration_samples,
+    )
     if mixed and not (init or resume):
         raise VecQError("--mixed measures a trained model. Give its weights with --init.")
     columns = label_column or (), ignore_column or ()

@@ -80,6 +80,9 @@ def _print_summary(outcome: Outcome, out: Path) -> None:
         console.out.print(f"Errors on {samples} samples:")
         fits = [(place, fit) for place, score in found.items() for fit in score.errors]
         console.show(terminal.facts((f"  {f.target}, {p}", scores.fit_text(f)) for p, f in fits))
+    if (same := figures["original_agreement"]) is not None:
+        share = f"{scores.percent(same)} of {samples} samples"
+        console.out.print(f"Same prediction as the original float model: {share}")
     if outcome.verification is None:
         console.out.print("Not verified, since a model with float activations has no integer form")
     if len(set(bits.values())) > 1:

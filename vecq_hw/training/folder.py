@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
 import os
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -73,9 +75,13 @@ def require_repeated(
         )
 
 
-def remove_results(out: Path) -> None:
-    """Once a new checkpoint is in place, the files of the one before no longer belong to it."""
-    remove_files(out, _RESULTS)
+@contextlib.contextmanager
+def replacing_run(out: Path) -> Iterator[None]:
+    """Span a run's first save. The results of a checkpoint that it replaces go with it."""
+    replaces = (out / CHECKPOINT).exists()
+    yield
+    if replaces:
+        remove_files(out, _RESULTS)
 
 
 def data_digest(data: Dataset) -> str:

@@ -82,6 +82,22 @@ def task_of(data: Dataset) -> Task:
     return Task(data.train.shape, tuple(data.classes), tokens, targets)
 
 
+def with_all_classes(data: Dataset, task: Task, job: Job) -> Dataset:
+    """Class numbers may leave some of a model's outputs out. Names must cover them all."""
+    classes, numbers = list(data.classes), list(map(str, range(task.size)))
+    if data.description.regression or len(classes) >= task.size or task.size < 2:
+        return data
+    if classes != numbers[: len(classes)]:
+        raise VecQError(
+            f"{job.data.path} has the classes {listed(classes)}, and {job.init} has {task.size} "
+            "outputs, so it is unclear which is which. Give samples of every class, or no labels."
+        )
+    # Without labels, only the built-in networks are known to be classifiers.
+    if not classes and ":" in job.settings.architecture:
+        return data
+    return replace(data, classes=numbers, description=replace(data.description, classes=numbers))
+
+
 def data_lines(data: Dataset) -> Iterator[str]:
     """How a table was read, for the user to check."""
     described = data.description

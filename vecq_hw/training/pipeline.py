@@ -6,22 +6,21 @@ import json
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from vecq_hw._files import write_files
 from vecq_hw.data import DataDescription, Dataset
-from vecq_hw.data.scores import Score, target_errors
+from vecq_hw.data.scores import Score
 from vecq_hw.quant import quantized_layers
-from vecq_hw.training import folder
-from vecq_hw.training.checkpoint import RunRecord
+from vecq_hw.training import folder, judging
+from vecq_hw.training.checkpoint import RunRecord, save_checkpoint
 from vecq_hw.training.deployment import deploy
-from vecq_hw.training.job import Job, data_lines, read_data, task_of
-from vecq_hw.training.loop import accuracy, predict
+from vecq_hw.training.initial import InitialWeights
+from vecq_hw.training.job import Job, data_lines, read_data, task_of, with_all_classes
+from vecq_hw.training.loop import predict
 from vecq_hw.training.monitor import Monitor
 from vecq_hw.training.processes import process_group, rank_and_count
 from vecq_hw.training.run import TrainingRun
 from vecq_hw.training.settings import FLOAT
-from vecq_hw.training.start import InitialWeights, Start, resumed, started
+from vecq_hw.training.start import Start, resumed, started
 from vecq_hw.verify import Verification
 
 
@@ -47,7 +46,12 @@ def run_job(job: Job, monitor: Monitor) -> Outcome | None:
     known = stored.record.description if stored else init.description if init else DataDescription()
     data = read_data(job, known)
     digests = folder.data_digest(data), init.digest if init else ""
-    record = RunRecord(job.settings, task_of(data), data.description, *digests)
+    task = task_of(data)
+    if init and not job.settings.trained:
+        task = init.completed(task, job.settings.architecture)
+        data = with_all_classes(data, task, job)
+        task = replace(task, classes=tuple(data.classes))
+    record = RunRecord(job.settings, task, data.description, *digests)
     if stored:
         folder.require_resumable(job.out, stored, record, data)
         record = replace(record, init_digest=stored.record.init_digest)
@@ -62,7 +66,12 @@ def run_job(job: Job, monitor: Monitor) -> Outcome | None:
             resumed(stored) if stored else started(job.settings, record.task, data, init, monitor)
         )
         record = replace(record, settings=start.settings)
-        losses = TrainingRun(start, record, data.train, job.out, device, stored).train(monitor)
+        losses = []
+        if job.settings.trained:
+            losses = TrainingRun(start, record, data.train, job.out, device, stored).train(monitor)
+        elif first:
+            with folder.replacing_run(job.out):
+                save_checkpoint(job.out / folder.CHECKPOINT, record, start.model, start.original)
     return _finish(job, start, data, losses, monitor) if first else None
 
 
@@ -76,7 +85,8 @@ def _finish(
     models = {"original": start.original, "torch": start.model}
     with monitor.stage("Testing"):
         outputs = {run: predict(m, data.test) for run, m in models.items() if m is not None}
-    scores = {run: _score(job, data, y) for run, y in outputs.items() if data.labelled}
+    name = job.data.path.resolve().name
+    scores = {run: judging.score(data, name, y) for run, y in outputs.items() if data.labelled}
     done = deploy(
         start.model,
         data.test,
@@ -88,7 +98,13 @@ def _finish(
         labelled=data.labelled,
     )
     if done.outputs is not None and data.labelled:
-        scores["integer"] = _score(job, data, done.outputs)
+        scores["integer"] = judging.score(data, name, done.outputs)
+    same = None
+    if "original" in outputs and data.classes:
+        final = outputs["torch"] if done.outputs is None else done.outputs
+        same = judging.agreement(outputs["original"], final)
+    with monitor.stage("Comparing with the float model"):
+        warning = judging.warn_if_far(start, data, scores)
     layers = quantized_layers(start.model)
     figures = {
         "losses": losses,
@@ -101,6 +117,8 @@ def _finish(
             f"{run}_accuracy": scores[run].accuracy if run in scores else None
             for run in ("original", "torch", "integer")
         },
+        "original_agreement": same,
+        "accuracy_warning": warning,
         "errors": {run: list(map(asdict, s.errors)) for run, s in scores.items() if s.errors},
         "weight_bits": {name: layer.bits for name, layer in layers.items()},
         "weight_bytes": sum((k.bits * k.weight.numel() + 7) // 8 for k in layers.values()),
@@ -108,12 +126,3 @@ def _finish(
         "files": [folder.CHECKPOINT, *files, *done.files],
     }
     return Outcome(figures, scores, done.verification)
-
-
-def _score(job: Job, data: Dataset, outputs: np.ndarray) -> Score:
-    test, kind = data.test, "held-out" if data.held_out else "test"
-    score = Score(len(test), f"{kind} samples of {job.data.path.resolve().name}")
-    if data.description.regression:
-        errors = target_errors(outputs, test.labels, data.description.label_columns)
-        return replace(score, errors=errors)
-    return replace(score, accuracy=accuracy(outputs, test.labels))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from vecq_hw.data import Samples
 from vecq_hw.models.scaling import TARGET_SCALE
 from vecq_hw.training.checkpoint import Checkpoint, RunRecord, save_checkpoint
-from vecq_hw.training.folder import CHECKPOINT, remove_results
+from vecq_hw.training.folder import CHECKPOINT, replacing_run
 from vecq_hw.training.loop import Loss, Trainer, mean_loss
 from vecq_hw.training.monitor import Advance, Monitor
 from vecq_hw.training.processes import rank_and_count, stop_requests
@@ -39,8 +39,9 @@ class TrainingRun:
             # Faster on a CPU. A user's model may call view(), which this layout breaks.
             _lay_out(self.model, torch.channels_last)
         loss = _regression_loss(self.model, train) if record.task.targets else None
-        self.trainer = Trainer(self.model, train, record.settings.recipe, loss)
-        self._replaces_a_run = stored is None and (out / CHECKPOINT).exists()
+        teacher = start.original if record.settings.distill else None
+        self.trainer = Trainer(self.model, train, record.settings.recipe, loss, teacher)
+        self._is_stored = stored is not None
         if stored:
             stored.restore_progress(self.trainer)
 
@@ -94,11 +95,10 @@ class TrainingRun:
 
     def _save(self) -> None:
         if rank_and_count()[0] == 0:
-            path = self.out / CHECKPOINT
-            save_checkpoint(path, self.record, self.model, self.start.original, self.trainer)
-            if self._replaces_a_run:
-                remove_results(self.out)
-        self._replaces_a_run = False
+            with contextlib.nullcontext() if self._is_stored else replacing_run(self.out):
+                path = self.out / CHECKPOINT
+                save_checkpoint(path, self.record, self.model, self.start.original, self.trainer)
+        self._is_stored = True
 
 
 def _regression_loss(model: nn.Module, train: Samples) -> Loss:

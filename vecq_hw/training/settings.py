@@ -9,6 +9,7 @@ import os
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -47,6 +48,8 @@ class RunSettings:
     mixed: bool = False
     recipe: Recipe = field(default_factory=Recipe)
     standardize: bool = True
+    distill: bool = False
+    calibration_samples: int = 512
     #: False for `vecq-hw quantize`.
     trained: bool = True
     #: Whether the weights went through calibration, which rescales them.
@@ -65,6 +68,8 @@ class RunSettings:
             raise VecQError("Fractional --weight-bits are a mean over layers. Add --mixed.")
         if self.weight_bits == FLOAT and (self.act_bits != FLOAT or self.mixed):
             raise VecQError("Float weights go with --act-bits 32, and without --mixed.")
+        if self.weight_bits == FLOAT and not self.trained:
+            raise VecQError("With --weight-bits 32 there is nothing to quantize. Give 1 to 16.")
         checked_lambda(self.lambda_)
 
     def resolved(self, *, calibrated: bool) -> RunSettings:
@@ -82,20 +87,30 @@ class Task:
     vocabulary: int | None = None
     #: The number of a regression's targets.
     targets: int = 0
+    #: The number of outputs to build the model with, if its weights and not the data decide it.
+    size: int = 0
 
     @property
     def outputs(self) -> int:
-        return self.targets or len(self.classes)
+        return self.size or self.targets or len(self.classes)
 
     def example(self) -> Tensor:
         return torch.zeros(1, *self.shape, dtype=torch.int64 if self.vocabulary else torch.float32)
 
 
 def float_model(architecture: str, task: Task) -> nn.Module:
+    """A new model whose outputs are checked to fit the task."""
+    model = built(architecture, task)
+    _check_outputs(architecture, model, task)
+    return model
+
+
+def built(architecture: str, task: Task) -> nn.Module:
     """Call the architecture's function with those facts of the task that it has parameters for."""
     function = ARCHITECTURES.get(architecture) or _imported(architecture)
     facts: dict[str, object] = {"shape": task.shape}
-    facts |= dict.fromkeys(("classes", "num_classes", "outputs"), task.outputs)
+    if task.outputs:
+        facts |= dict.fromkeys(("classes", "num_classes", "outputs"), task.outputs)
     if task.vocabulary:
         facts["vocabulary"] = task.vocabulary
     try:
@@ -110,12 +125,11 @@ def float_model(architecture: str, task: Task) -> nn.Module:
         ) from error
     if not isinstance(model, nn.Module):
         raise VecQError(f"{architecture} returned a {type(model).__name__}, not a torch module.")
-    _check_outputs(architecture, model, task)
     return model
 
 
-def converted(model: nn.Module, settings: RunSettings, task: Task) -> nn.Module:
-    """The model to train. One that the user built from VecQ layers stays as it is."""
+def converted(model: nn.Module, settings: RunSettings, task: Task, **more: Any) -> nn.Module:
+    """`more` goes to `quantize`. A model that the user built from VecQ layers stays as it is."""
     if settings.weight_bits == FLOAT or quant.quantized_layers(model):
         return model
     return quantize(
@@ -125,6 +139,7 @@ def converted(model: nn.Module, settings: RunSettings, task: Task) -> nn.Module:
         act_bits=None if settings.act_bits == FLOAT else settings.act_bits,
         per_channel=bool(settings.per_channel),
         lambda_=checked_lambda(settings.lambda_),
+        **more,
     )
 
 

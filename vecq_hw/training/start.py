@@ -2,50 +2,26 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from vecq_hw.data import DataDescription, Dataset, Samples
-from vecq_hw.models import standardized
+from vecq_hw.data import Dataset, Samples
+from vecq_hw.data.source import warn
+from vecq_hw.errors import AccuracyWarning, VecQError
+from vecq_hw.models.scaling import standardized, with_statistics
 from vecq_hw.quant import quantized_layers, set_weight_bits
-from vecq_hw.training.checkpoint import Checkpoint, load_weights, read_weights
-from vecq_hw.training.folder import file_digest
+from vecq_hw.training.checkpoint import Checkpoint, load_state, load_weights
+from vecq_hw.training.initial import InitialWeights
 from vecq_hw.training.mixed import choose_bits
 from vecq_hw.training.monitor import Monitor
 from vecq_hw.training.settings import FLOAT, RunSettings, Task, converted, float_model
 
 _PROBE_SAMPLES = 256
-
-
-@dataclass(frozen=True)
-class InitialWeights:
-    """The file that --init names."""
-
-    path: Path
-    digest: str
-    tensors: dict[str, Tensor]
-    checkpoint: Checkpoint | None
-
-    @classmethod
-    def read(cls, path: Path) -> InitialWeights:
-        found = read_weights(path)
-        if isinstance(found, Checkpoint):
-            return cls(path, file_digest(path), found.weights, found)
-        return cls(path, file_digest(path), found, None)
-
-    @property
-    def description(self) -> DataDescription:
-        return self.checkpoint.record.description if self.checkpoint else DataDescription()
-
-    @property
-    def is_float(self) -> bool:
-        if self.checkpoint:
-            return not self.checkpoint.bits
-        return not any(".weight_quant." in n or n.startswith("activations.") for n in self.tensors)
+_PERCENT = 100
 
 
 @dataclass(frozen=True)
@@ -68,19 +44,96 @@ def started(
     settings: RunSettings, task: Task, data: Dataset, init: InitialWeights | None, monitor: Monitor
 ) -> Start:
     torch.manual_seed(settings.recipe.seed)
-    model, original = float_model(settings.architecture, task), None
+    model = float_model(settings.architecture, task)
+    if quantized_layers(model) and not settings.trained:
+        raise VecQError(f"{settings.architecture} has VecQ layers already. Name its float form.")
     if init is None:
         model = _standardized(model, data, task) if settings.standardize else model
+        start = _uncalibrated(model, None, settings, task)
     else:
-        model = load_weights(model, init.tensors, str(init.path))
-        if init.is_float and settings.weight_bits != FLOAT and not quantized_layers(model):
-            original = model.eval()
+        init = _usable(init, settings)
+        start = _from_weights(model, settings, task, data.train, init, monitor)
+    if settings.distill and start.original is None:
+        raise VecQError(
+            "--distill teaches a quantized model from its float original. "
+            "Give float weights with --init, and fewer than 32 --weight-bits."
+        )
+    if settings.mixed and not (init and init.is_float and start.settings.calibrated):
+        set_weight_bits(start.model, _mixed_bits(start.model, settings, data.train))
+    return start
+
+
+def _usable(init: InitialWeights, settings: RunSettings) -> InitialWeights:
+    """The float original in place of quantized weights that cannot serve these settings."""
+    if init.is_float or (settings.trained and not init.is_rescaled):
+        return init
+    then = init.checkpoint.record.settings if init.checkpoint else settings
+    fits = settings.trained and settings.weight_bits != FLOAT
+    fits = fits and (then.act_bits == FLOAT) == (settings.act_bits == FLOAT)
+    # Weights that were only calibrated are better calibrated again for other bits.
+    same = (then.weight_bits, then.act_bits) == (settings.weight_bits, settings.act_bits)
+    if fits and (then.trained or same):
+        return init
+    if (original := init.original()) is None:
+        raise VecQError(f"{init.path} holds a quantized model. Give --init its float weights.")
+    if then.trained:
+        warn(f"{init.path} is quantized, so this starts from the float model that it came from.")
+    return original
+
+
+def _from_weights(
+    model: nn.Module,
+    settings: RunSettings,
+    task: Task,
+    train: Samples,
+    init: InitialWeights,
+    monitor: Monitor,
+) -> Start:
+    source, earlier = str(init.path), init.original()
+    original = _original(settings, task, earlier.tensors if earlier else {}, source)
+    if init.is_rescaled:
+        settings = settings.resolved(calibrated=True)
+        model = converted(with_statistics(model, init.tensors), settings, task)
+        load_state(model, init.tensors, source)
+        return Start(model, original, settings)
+    model = load_weights(model, init.tensors, source).eval()
+    if not init.is_float or settings.weight_bits == FLOAT or quantized_layers(model):
+        return _uncalibrated(model, original, settings, task)
+    settings = settings.resolved(calibrated=True)
+    return Start(_calibrated(model, settings, task, train, monitor), model, settings)
+
+
+def _uncalibrated(
+    model: nn.Module, original: nn.Module | None, settings: RunSettings, task: Task
+) -> Start:
     settings = settings.resolved(calibrated=False)
-    model = converted(model, settings, task)
-    if settings.mixed:
-        inputs = _some_inputs(data.train, _PROBE_SAMPLES)
-        set_weight_bits(model, choose_bits(model, inputs, settings.weight_bits))
-    return Start(model, original, settings)
+    return Start(converted(model, settings, task), original, settings)
+
+
+def _calibrated(
+    model: nn.Module, settings: RunSettings, task: Task, train: Samples, monitor: Monitor
+) -> nn.Module:
+    bits = (
+        _mixed_bits(converted(model, settings, task), settings, train) if settings.mixed else None
+    )
+    inputs, shown = _some_inputs(train, settings.calibration_samples), 0
+    monitor.say(f"Calibrating on {len(inputs):,} training samples")
+    # The finished model is judged instead, with the labels.
+    quietly = warnings.catch_warnings(action="ignore", category=AccuracyWarning)
+    with monitor.stage("Calibrating", _PERCENT) as advance, quietly:
+
+        def progress(done: int, total: int) -> None:
+            nonlocal shown
+            advance((now := _PERCENT * done // total) - shown)
+            shown = now
+
+        return converted(
+            model, settings, task, calibration=inputs, overrides=bits, progress=progress
+        )
+
+
+def _mixed_bits(model: nn.Module, settings: RunSettings, train: Samples) -> dict[str, int]:
+    return choose_bits(model, _some_inputs(train, _PROBE_SAMPLES), settings.weight_bits)
 
 
 def _original(
