@@ -134,7 +134,7 @@ STEPS = {
     "a number taken from a tensor": lambda x: x - x.mean().item(),
     "a way through numpy": lambda x: x + torch.from_numpy(np.sin(x.detach().numpy())),
     "dropout that stays on": lambda x: functional.dropout(x + 1, 0.5),
-    "an option that ONNX lacks": lambda x: functional.avg_pool2d(x, 2, divisor_override=3),
+    "an option that ONNX lacks": lambda x: functional.softplus(x + 1, threshold=0.5),
     "a change through a view": changes_a_view,
 }
 
@@ -210,6 +210,8 @@ def test_no_alarm_from_a_norm_on_a_dead_layer(act_bits, tmp_path):
     "step",
     [
         lambda x: (x - 14).sigmoid(),
+        lambda x: functional.logsigmoid(x * 60),
+        lambda x: (x.flatten(1)[:, :6].round() + 9).topk(3),
         lambda x: (x * 1e-4).tanh().mul(1e7).round(),
         lambda x: (x * 0 + 0.1).repeat(1, 1, 64, 64).mean((2, 3)),
         lambda x: functional.instance_norm(x + 1000),
@@ -233,6 +235,15 @@ def test_no_alarm_from_several_inputs_with_one_unused_and_two_alike(tmp_path):
     model = Net(forward, fc=VecQLinear(8, 2), table=VecQEmbedding(20, 6))
     assert len(export(model, (X[:1], x, TOKENS, x), tmp_path).graph.input) == 3
     assert x.equal(X)
+
+
+def test_no_alarm_from_a_model_that_sets_itself_up_in_its_first_run(tmp_path):
+    def forward(m, x):
+        if m.offset is None:
+            m.offset = m.a(torch.rand(x.shape))
+        return m.a(x) + m.offset
+
+    assert operators(export(Net(forward, a=conv(), offset=None), X, tmp_path)) == {"Conv", "Add"}
 
 
 def test_no_alarm_from_a_model_that_rejects_made_up_inputs(tmp_path):

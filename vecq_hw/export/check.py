@@ -75,8 +75,8 @@ class _Comparison:
             raise self._refusal(
                 "its outputs", f"the file gives {len(names)} and the model {len(outputs)}", []
             )
-        for name, y in zip(names, outputs, strict=True):
-            self._compare(f"the output {name!r}", [(name, _array(torch.as_tensor(y)))])
+        arrays = (_array(torch.as_tensor(y)) for y in outputs)
+        self._compare(list(zip(names, arrays, strict=True)), layer=None)
 
     def rounding(self, module: nn.Module, inputs: tuple[Tensor]) -> None:
         self._unrounded.append(inputs[0])
@@ -92,14 +92,18 @@ class _Comparison:
                 wanted.append((seen, self._file.values[given]))
             self._unrounded = []
         if wanted:
-            self._compare(f"layer {call.name or type(call.module).__name__!r}", wanted)
+            self._compare(wanted, call.name or type(call.module).__name__)
         self._comparing = False
 
-    def _compare(self, place: str, wanted: Sequence[tuple[str, np.ndarray]]) -> None:
-        if any(np.isnan(y).any() for _, y in wanted):
-            raise _UnusableError(f"it gives NaN at {place}")
+    def _compare(self, wanted: Sequence[tuple[str, np.ndarray]], layer: str | None) -> None:
+        def place(tensor: str) -> str:
+            return f"layer {layer!r}" if layer else f"the output {tensor!r}"
+
+        for name, y in wanted:
+            if np.isnan(y).any():
+                raise _UnusableError(f"it gives NaN at {place(name)}")
         if mismatch := self._file.compare(wanted):
-            raise self._refusal(place, *mismatch)
+            raise self._refusal(place(mismatch.tensor), mismatch.text, mismatch.operators)
 
     def _refusal(self, place: str, text: str, operators: list[str]) -> VecQError:
         since = (

@@ -11,6 +11,7 @@ import onnx
 import onnxruntime
 from onnx import helper
 from qonnx.custom_op.registry import getCustomOp
+from scipy import special
 
 Values = Mapping[str, Any]
 
@@ -38,6 +39,8 @@ class NodeRunner:
         return [np.asarray(context[name], np.float32) for name in self.writes]
 
     def _prepared(self, feed: Values) -> Callable[[Values], list[Any]]:
+        if self.node.op_type == "Sigmoid":
+            return _sigmoid
         inputs = [_declared(name, x) for name, x in feed.items()]
         outputs = [helper.make_empty_tensor_value_info(name) for name in self.writes]
         alone = helper.make_model(
@@ -62,6 +65,13 @@ class NodeRunner:
 
             session = ReferenceEvaluator(alone)
         return functools.partial(session.run, None)
+
+
+def _sigmoid(feed: Values) -> list[Any]:
+    """ONNX Runtime's has no right digit near zero, and LogSigmoid takes its logarithm."""
+    (x,) = feed.values()
+    y = special.expit(x)
+    return [np.where(y < np.finfo(x.dtype).tiny, 0, y).astype(x.dtype)]
 
 
 def _declared(name: str, x: Any) -> onnx.ValueInfoProto:

@@ -41,8 +41,9 @@ _SUMMING = frozenset(("InstanceNormalization", "LayerNormalization", "Softmax", 
 
 
 class Mismatch(NamedTuple):
-    """How the file differs, and the operators that it ran since it last agreed."""
+    """Where and how the file differs, and the operators that it ran since it last agreed."""
 
+    tensor: str
     text: str
     operators: list[str]
 
@@ -73,7 +74,7 @@ class Follower:
             self._advance(runner)
         for name, theirs in wanted:
             if text := self._difference(runners, name, theirs):
-                return Mismatch(text, list(dict.fromkeys(r.node.op_type for r in runners)))
+                return Mismatch(name, text, list(dict.fromkeys(r.node.op_type for r in runners)))
         for name, theirs in wanted:
             self.values[name] = theirs.astype(self._value(name).dtype)  # a copy: torch may reuse it
             self._errors.pop(name, None)
@@ -132,6 +133,8 @@ class Follower:
         ours = self._value(name)
         if ours.shape != theirs.shape:
             return f"the file gives the shape {ours.shape} and the model {theirs.shape}"
+        if not _is_float(ours) and any(runner.node.op_type == "TopK" for runner in runners):
+            return None  # torch gives equal values in no set order
         places = np.flatnonzero(ours != theirs)
         low = high = ours.reshape(-1)[places].astype(np.float64)
         wanted = theirs.reshape(-1)[places]

@@ -19,7 +19,7 @@ from vecq_hw.export.tidy import Traced
 from vecq_hw.export.tracing import quietly, trace
 from vecq_hw.quant.calibration import activation_quantizers
 from vecq_hw.quant.inventory import quantized_layers, require_finite
-from vecq_hw.quant.running import as_inputs, duplicate, require_module, unwrapped
+from vecq_hw.quant.running import as_inputs, duplicate, require_module, run_example, unwrapped
 
 _METADATA_KEY = "vecq_hw"
 _METADATA_VERSION = 1
@@ -88,22 +88,19 @@ def export_qonnx(
 
 def _checked(model: nn.Module, example_input: Any, dynamo: bool | None) -> Traced:
     """The first trace that agrees with the model. If none does, the first one's error is raised."""
-    reference = _frozen(model)
+    reference = duplicate(model).cpu().float().eval()
     inputs = as_inputs(reference, example_input)
+    run_example(reference, inputs)  # both copies then share whatever a first run sets up
     errors = []
     for exporter in (False, True) if dynamo is None else (bool(dynamo),):
         try:
-            traced = trace(_frozen(model), inputs, exporter)
+            traced = trace(duplicate(reference), inputs, exporter)
             check(traced, reference, inputs)
         except VecQError as error:
             errors.append(error)
         else:
             return traced
     raise errors[0]
-
-
-def _frozen(model: nn.Module) -> nn.Module:
-    return duplicate(model).cpu().float().eval()
 
 
 def _sample_shape(tensor: onnx.ValueInfoProto) -> list[int]:

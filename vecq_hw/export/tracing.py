@@ -20,7 +20,7 @@ from torch.utils import _pytree as pytree
 from vecq_hw.errors import VecQError
 from vecq_hw.export.labels import labelled
 from vecq_hw.export.quantizers import StockQuantizers, refuse_unhandled
-from vecq_hw.export.resizing import NearestResizes
+from vecq_hw.export.rewrites import Rewrites
 from vecq_hw.export.tidy import Traced, tidy
 from vecq_hw.export.watching import watching
 from vecq_hw.quant import _brevitas
@@ -34,18 +34,18 @@ def trace(model: nn.Module, inputs: tuple[Tensor, ...], dynamo: bool) -> Traced:
     for module in model.modules():
         if isinstance(module, nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d):
             module.register_forward_hook(_enlarged_by_resize)
-    quantizers, resizes = StockQuantizers(), NearestResizes()
-    with watching(model, quantizers.record), resizes:
+    quantizers, rewrites = StockQuantizers(), Rewrites()
+    with watching(model, quantizers.record), rewrites:
         run_example(model, inputs)
-    resizes.recording = False
+    rewrites.recording = False
     names = [f"given.{index}" for index in range(len(inputs))]
     # Copies, as the model may change its input, and a tensor given twice would become one input.
     copies = tuple(x.clone() for x in inputs)
     with contextlib.ExitStack() as stack:
         quantizers.install(model, stack.enter_context(watching(model, labelled)))
         model.register_forward_hook(lambda _, __, result: plain_outputs(result))
-        if resizes.picks:
-            stack.enter_context(resizes)
+        if rewrites.needed:
+            stack.enter_context(rewrites)
         # Both take quadratic time: torch's self-test after each pass, and passes that `tidy` has.
         stack.enter_context(mock.patch.object(torch._C, "_jit_pass_lint", id, create=True))
         stack.enter_context(mock.patch.object(_brevitas.QONNXManager, "run_onnx_passes", False))

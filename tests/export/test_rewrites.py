@@ -1,4 +1,4 @@
-"""A nearest resize deploys with the pixels that torch picks."""
+"""Resizes and pools that the exporters would get wrong deploy with torch's values."""
 
 import numpy as np
 import onnx
@@ -10,10 +10,10 @@ from vecq_hw import calibrate, compile_qonnx, export_qonnx, simulate
 from vecq_hw.nn import VecQIdentity
 
 
-def assert_same_pixels(shape, folder, dynamo=False, **options):
+def assert_same_pixels(shape, folder, dynamo=False, layer=nn.Upsample, **options):
     """Returns the file's operators."""
     x = torch.rand(3, 2, *shape, generator=torch.Generator().manual_seed(0))
-    model = nn.Sequential(VecQIdentity(12), nn.Upsample(**options))
+    model = nn.Sequential(VecQIdentity(12), layer(**options))
     calibrate(model, [x])
     export_qonnx(model, x[:1], folder / "model.onnx", dynamo=dynamo)
     y = simulate(compile_qonnx(folder / "model.onnx"), x.numpy())
@@ -45,3 +45,21 @@ def test_through_dynamo(tmp_path):
 @pytest.mark.parametrize("options", [{"scale_factor": (2, 3)}, {"size": (8, 5)}])
 def test_whole_factors_stay_a_resize_as_finn_wants(options, tmp_path):
     assert assert_same_pixels((4, 5), tmp_path, **options) == ["Quant", "Resize"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel_size": 2, "divisor_override": 3},
+        {"kernel_size": (3, 2), "stride": 2, "padding": (1, 0), "divisor_override": 1},
+        {
+            "kernel_size": 3,
+            "stride": (2, 3),
+            "padding": 1,
+            "ceil_mode": True,
+            "divisor_override": 8,
+        },
+    ],
+)
+def test_a_pool_with_its_own_divisor(options, tmp_path):
+    assert_same_pixels((8, 5), tmp_path, layer=nn.AvgPool2d, **options)
