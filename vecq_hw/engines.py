@@ -25,6 +25,7 @@ Progress = Callable[[int], None]
 
 TARGETS = ("c", "hls", "verilog")
 ENGINES = ("numpy", *TARGETS)
+TUNED_C = "c with VQ_DSP"
 _BENCH_SAMPLES = 16
 
 _loaded: weakref.WeakKeyDictionary[ir.Graph, dict[str, Runner]] = weakref.WeakKeyDictionary()
@@ -47,6 +48,19 @@ def runner(graph: ir.Graph, engine: str, plan: Plan | None = None) -> Runner:
             fast.FastSimulator(copy) if engine == "numpy" else _backend(engine).load(copy)
         )
     return built[engine]
+
+
+def generated_runner(graph: ir.Graph, engine: str, plan: Plan | None = None) -> Runner:
+    """As `runner`, but always on the code that `generate` writes: for C, not the host engine.
+
+    TUNED_C stands for the C project with the kernels that it takes on a Cortex-M4.
+    """
+    if engine not in ("c", TUNED_C) or plan is not None:
+        return runner(graph, engine, plan)
+    _require_graph(graph)
+    from vecq_hw.backends.c.generated import GeneratedProject
+
+    return GeneratedProject(graph, tuned=engine == TUNED_C)
 
 
 def simulate(

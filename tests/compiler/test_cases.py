@@ -23,10 +23,7 @@ def test_exact(name):
 @pytest.mark.parametrize("name", CASES)
 def test_verifies(name):
     result = verify(CASES[name].graph, CASES[name].inputs)
-    if name in ("overflow_2_24", "overflow_2_31"):  # float32 is several codes off, and is blamed
-        assert result.difference.beyond_float32
-    else:
-        assert result.passed, result.difference
+    assert result.passed, result.difference
 
 
 def test_unread_operand_of_a_concat_does_not_run():

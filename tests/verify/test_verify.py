@@ -81,7 +81,7 @@ def test_one_altered_weight(made, name):
     found = verify(
         with_op(graph, node, replace(node.op, weights=ir.Weights(weights))), x
     ).difference
-    assert (found.layer, found.position[0], found.against) == (title, channel, "float32")
+    assert (found.layer, found.position[0], found.against) == (title, channel, "exact")
     assert found.simulated != found.other and f"sample {found.sample}" in str(found)
 
 
@@ -136,7 +136,7 @@ def test_a_faulty_engine_is_traced_to_its_node(made, monkeypatch):
     def runner(graph, engine, plan=None):
         return real(graph if engine == "numpy" else with_op(graph, node, faulty), "numpy")
 
-    monkeypatch.setattr(engines, "runner", runner)
+    monkeypatch.setattr(engines, "generated_runner", runner)
     result = verify(graph, x, engine="c")
     assert (result.difference.layer, result.difference.against) == (title, "c")
     assert result.difference.simulated == -result.difference.other

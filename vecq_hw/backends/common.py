@@ -1,22 +1,19 @@
-"""What the back ends share: safe text, templates, test vectors, tools and cached builds."""
+"""What the back ends share: safe text, templates, test vectors, and tools."""
 
 from __future__ import annotations
 
-import hashlib
 import os
 import re
 import shlex
 import shutil
 import subprocess
-import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import jinja2
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw._files import cache_folder
 from vecq_hw.errors import MissingToolError, VecQError
 from vecq_hw.ir import Array
 from vecq_hw.sim import fast
@@ -97,30 +94,3 @@ def run_tool(command: Sequence[str | Path], folder: Path, purpose: str) -> str:
         tail = "\n".join(text.splitlines()[-30:])
         raise VecQError(f"{purpose} failed with status {done.returncode}:\n{tail}")
     return text
-
-
-def cached_build(
-    kind: str, files: Mapping[str, str | bytes], key: Sequence[str], build: Callable[[Path], object]
-) -> Path:
-    """The folder in which `build` has run on `files`, made once for each content and `key`.
-
-    A build runs in a folder of its own and is then renamed, so processes may race.
-    """
-    data = {n: c.encode() if isinstance(c, str) else c for n, c in sorted(files.items())}
-    digest = hashlib.sha256(repr([key, [(n, len(c)) for n, c in data.items()]]).encode())
-    for content in data.values():
-        digest.update(content)
-    target = cache_folder(kind) / digest.hexdigest()[:32]
-    if not target.is_dir():
-        with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
-            staged = Path(scratch) / "build"
-            for name, content in data.items():
-                (staged / name).parent.mkdir(parents=True, exist_ok=True)
-                (staged / name).write_bytes(content)
-            build(staged)
-            try:
-                staged.rename(target)
-            except OSError:
-                if not target.is_dir():
-                    raise
-    return target

@@ -36,4 +36,4 @@ def stated(name: str, x: Single, text: str, decide: Callable[[Rounding], Array])
     if not x.track:
         return Single(codes, track=False) * scale
     most = max(-lo, lo + 2**bits - 1)
-    return Quantized(Grid(codes, with_rank(constant(scale), codes.ndim), most), varying=True)
+    return Quantized(Grid(codes, with_rank(constant(scale), codes.ndim), most), True, (name, False))

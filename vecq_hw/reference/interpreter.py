@@ -144,7 +144,7 @@ class _Run:
     def decide(self, rounding: Rounding) -> Array:
         rounding = rounding if self.turn is None else replace(rounding, turn=self.turn)
         codes = self.hook(rounding)
-        return rounding.codes() if codes is None else codes.astype(_holding(rounding), copy=False)
+        return rounding.codes() if codes is None else codes.astype(rounding.dtype, copy=False)
 
     def graph(self, graph: Graph, inputs: Sequence[Real], outer: Mapping[str, Real]) -> list[Real]:
         own = {port.name: x for port, x in zip(graph.inputs, inputs, strict=True)}
@@ -178,10 +178,6 @@ class _Run:
         if not any(y.varying for y in results):
             folded[node] = results
         return results
-
-
-def _holding(rounding: Rounding) -> type:
-    return np.float32 if max(-rounding.lo, rounding.hi) < 1 << 23 else np.float64
 
 
 def _evaluate(call: Call) -> list[Real]:

@@ -17,9 +17,14 @@ Move = Callable[[Array], Array]
 
 
 class Selection(Real):
+    x: Real
+
     def sources(self, index: Array) -> Iterator[tuple[Array, Real, Array]]:
         """For flat positions: which of them come from which value, and from where in it."""
         raise NotImplementedError
+
+    def _quantum(self) -> float:
+        return self.x.quantum
 
     def _exact(self, index: Array) -> Rationals:
         parts = ((rows, x.exact(at)) for rows, x, at in self.sources(index) if len(rows))
@@ -112,6 +117,9 @@ class Joined(Selection):
 
     def _floats(self) -> Array:
         return concatenated([x.floats for x in self.parts], self.axis)
+
+    def _quantum(self) -> float:
+        return min(x.quantum for x in self.parts if x.shape[self.axis])
 
     def _bounds(self, precision: Precision) -> Bounds:
         sizes, errors = zip(*(x.bounds(precision) for x in self.parts), strict=True)

@@ -42,6 +42,7 @@ class Bounds(NamedTuple):
 
 
 class Operand(Protocol):
+    shape: tuple[int, ...]
     varying: bool
 
     @property
@@ -101,7 +102,7 @@ def _bounded(
     """A function that is nowhere steeper than `slope`, nor larger than `size`."""
 
     def bounds(p: Precision, a: Operand) -> Bounds:
-        return Bounds(np.full((1,) * a.floats.ndim, size), slope * a.bounds(p).error + 8 * p.unit)
+        return Bounds(np.full((1,) * len(a.shape), size), slope * a.bounds(p).error + 8 * p.unit)
 
     return Primitive(floats, exactly, bounds)
 

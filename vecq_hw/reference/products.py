@@ -35,6 +35,9 @@ class Product(Real):
     def _floats(self) -> Array:
         return _multiplied(self.a.floats, self.b.floats)
 
+    def _quantum(self) -> float:
+        return self.a.quantum * self.b.quantum
+
     def _bounds(self, precision: Precision) -> Bounds:
         weights, axis, x, other_axis = self.roles
         total, total_error = weights.remembered(

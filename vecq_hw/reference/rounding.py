@@ -12,9 +12,12 @@ import numpy as np
 
 from vecq_hw.reference.primitives import FLOAT64, Precision
 from vecq_hw.reference.rationals import Array, combined
-from vecq_hw.reference.values import Real, Single
+from vecq_hw.reference.values import Real, Single, of_runs
 
 _HALF = Fraction(1, 2)
+_FAR = 1 << 64
+#: About how many values are rounded at a time.
+_PIECE = 1 << 13
 
 
 def _mirrored(
@@ -57,6 +60,15 @@ class Rounding:
     #: Inside a Scan: how many steps came before.
     turn: int | None = None
 
+    @property
+    def key(self) -> tuple[str, bool]:
+        return self.output, self.preliminary
+
+    @property
+    def dtype(self) -> type:
+        """The narrowest float type that holds every code, and the halves between."""
+        return np.float32 if max(-self.lo, self.hi) < 1 << 23 else np.float64
+
     def codes(self) -> Array:
         """The code of every element, in exact arithmetic; for a model input, in float32."""
         return self._decided[0]
@@ -92,16 +104,26 @@ class Rounding:
         in_floats, exactly = MODES[self.mode]
         if isinstance(self.steps, Single):
             codes = in_floats(self.steps.data.astype(np.float32, copy=False))
-            wide = max(-self.lo, self.hi) > 1 << 24
-            return (codes.astype(np.float64) if wide else codes).clip(self.lo, self.hi), 0
-        size, error = self.steps.bounds(FLOAT64)
-        x, margin = self.steps.floats, error + 2 * FLOAT64.unit * (size + 1)
-        codes, most = in_floats(np.subtract(x, margin, order="C")), in_floats(x + margin)
-        index = np.flatnonzero(codes != most)
-        index = index[~((codes.flat[index] >= self.hi) | (most.flat[index] <= self.lo))]
-        if len(index):
+            codes = codes.astype(self.dtype, copy=False)
+            return codes.clip(float(self.lo), float(self.hi), out=codes), 0
+        steps, (size, error) = self.steps, self.steps.bounds(FLOAT64)
+        margins = error + 2 * FLOAT64.unit * (size + 1)
+        if steps.quantum and size.max() + 1 < min(steps.quantum, 0.5) * 2.0**52:
+            margins = np.zeros(1)
+        codes, doubtful = np.empty(steps.shape, self.dtype), []
+        each = math.prod(steps.dims)
+        for start in range(0, len(codes), count := _PIECE // each + 1):
+            runs = slice(start, start + count)
+            x, margin = steps.floats_of(runs), of_runs(margins, runs)
+            least, most = in_floats(x - margin), in_floats(x + margin)
+            index = np.flatnonzero(least != most)
+            clipped = (least.flat[index] >= self.hi) | (most.flat[index] <= self.lo)
+            doubtful.append(start * each + index[~clipped])
+            codes[runs] = least.clip(float(self.lo), float(self.hi), out=least)
+        if len(index := np.concatenate(doubtful)):
             found = combined(
-                lambda v: exactly(min(max(v, self.lo - 1), self.hi + 1)), self.steps.exact(index)
+                lambda v: min(max(exactly(min(max(v, -_FAR), _FAR)), self.lo), self.hi),
+                steps.exact(index),
             )
             codes.flat[index] = found.table.astype(np.float64)[found.which]
-        return codes.clip(self.lo, self.hi, out=codes), len(index)
+        return codes, len(index)

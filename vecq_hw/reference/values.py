@@ -41,6 +41,8 @@ class Real:
     varying: bool
     #: Known for quantized values, on which a layer's sums are exact in floats.
     grid: Grid | None = None
+    #: Set where the value is one sum or look-up, though it is not computed as one. See curves.py.
+    is_root = False
 
     __array_ufunc__ = None
 
@@ -55,9 +57,26 @@ class Real:
             return np.multiply(self.grid.codes, self.grid.scale.floats, dtype=np.float64)
         return self._floats()
 
+    def floats_of(self, runs: slice) -> Array:
+        """`floats` of some runs, with nothing kept. Small pieces stay in the processor's cache."""
+        if self.shape[0] == 1 or "floats" in self.__dict__:
+            return of_runs(self.floats, runs)
+        if self.grid:
+            return self.grid.codes[runs].astype(np.float64) * self.grid.scale.floats
+        return self._floats_of(runs)
+
     def bounds(self, precision: Precision) -> Bounds:
         """For `floats` under FLOAT64, and else for a run in that precision."""
         return self.remembered(precision, lambda: self._bounds(precision))
+
+    @cached_property
+    def quantum(self) -> float:
+        """A power of two that divides every element, if `floats` has no error at all; else zero.
+
+        Under scales that are powers of two ties abound, and this spares settling them.
+        """
+        quantum = self.grid.scale.quantum if self.grid else self._quantum()
+        return quantum if quantum and self.bounds(FLOAT64).size.max() < quantum * 2.0**51 else 0.0
 
     def exact(self, index: Array) -> Rationals:
         """The elements at these flat positions."""
@@ -76,6 +95,12 @@ class Real:
 
     def _floats(self) -> Array:
         raise NotImplementedError
+
+    def _floats_of(self, runs: slice) -> Array:
+        return self.floats[runs]
+
+    def _quantum(self) -> float:
+        return 0.0
 
     def _bounds(self, precision: Precision) -> Bounds:
         raise NotImplementedError
@@ -111,6 +136,15 @@ class Stored(Real):
     def _floats(self) -> Array:
         return self.data.astype(np.float64)
 
+    def _quantum(self) -> float:
+        if self.data.dtype.kind in "iu":
+            return 1.0
+        if self.data.dtype == object and (self.floats != self.data).any():
+            return 0.0
+        mantissa, exponent = np.frexp(self.floats[np.isfinite(self.floats) & (self.floats != 0)])
+        whole = (mantissa * 2.0**53).astype(np.int64)
+        return float(np.ldexp(whole & -whole, exponent - 53).min(initial=2.0**60))
+
     def _bounds(self, precision: Precision) -> Bounds:
         size = np.abs(self.floats)
         size[np.isinf(size)] = 0
@@ -125,10 +159,10 @@ class Stored(Real):
 
 
 class Quantized(Real):
-    """What a quantizer gives."""
+    """What a quantizer gives. `origin` is the `key` of its rounding."""
 
-    def __init__(self, grid: Grid, varying: bool) -> None:
-        self.grid, self.shape, self.varying = grid, grid.codes.shape, varying
+    def __init__(self, grid: Grid, varying: bool, origin: tuple[str, bool] | None = None) -> None:
+        self.grid, self.shape, self.varying, self.origin = grid, grid.codes.shape, varying, origin
 
     def _bounds(self, precision: Precision) -> Bounds:
         assert self.grid
@@ -192,6 +226,43 @@ class Formula(Real):
     def _floats(self) -> Array:
         return np.asarray(self.primitive.floats(*(x.floats for x in self.operands)))
 
+    def _floats_of(self, runs: slice) -> Array:
+        if self._line:
+            base, gain, offset = self._line
+            x = base.grid.codes[runs] if base.grid else base.floats_of(runs)
+            y = x.astype(np.float64)
+            y *= gain
+            return np.add(y, offset, out=y) if offset.any() else y
+        return np.asarray(self.primitive.floats(*(x.floats_of(runs) for x in self.operands)))
+
+    @cached_property
+    def _line(self) -> tuple[Real, Array, Array] | None:
+        """A chain of constant factors and terms as one of each, on a value or on its codes.
+
+        That rounds no more often than the chain, so its bounds hold.
+        """
+        x, constant = self.operands[0], self.operands[-1]
+        if (
+            self.name not in ("add", "sub", "mul", "div")
+            or constant.varying
+            or x.shape != self.shape
+        ):
+            return None
+        line = x._line if isinstance(x, Formula) and not x.grid else None
+        base, gain, offset = line or (x, x.grid.scale.floats if x.grid else np.ones(1), np.zeros(1))
+        step = self.primitive.floats
+        gain = step(gain, constant.floats) if self.name in ("mul", "div") else gain
+        return base, gain, step(offset, constant.floats)
+
+    def _quantum(self) -> float:
+        a, b = self.operands[0], self.operands[-1]
+        if self.name in ("add", "sub", "max", "min", "abs"):
+            return b.quantum and min(a.quantum, b.quantum)
+        if self.name == "div" and not b.varying and b.quantum:
+            halving = (np.abs(np.frexp(b.floats)[0]) == 0.5).all()
+            return a.quantum / float(np.abs(b.floats).max()) if halving else 0.0
+        return b.quantum and a.quantum * b.quantum if self.name == "mul" else 0.0
+
     def _bounds(self, precision: Precision) -> Bounds:
         return self.primitive.bounds(precision, *self.operands)
 
@@ -245,6 +316,11 @@ def with_rank(x: Real, rank: int) -> Real:
         return x
     dims = (1,) * (rank - len(x.shape)) + x.dims
     return reshaped(x, dims) if x.varying else x.remembered(dims, lambda: reshaped(x, dims))
+
+
+def of_runs(array: Array, runs: slice) -> Array:
+    """Part of an array whose first axis may be broadcast."""
+    return array[runs] if len(array) > 1 else array
 
 
 def spread(index: Array, shape: Shape, operand: Shape) -> Array:

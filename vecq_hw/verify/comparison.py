@@ -1,88 +1,177 @@
-"""Compares integer codes with a float32 run that was fed the same codes at every quantizer."""
+"""Lines the integer graph up with the reference, and compares their codes and outputs."""
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.ir import Array
-from vecq_hw.ir.source import Probe, Rounding, Source
-from vecq_hw.sim.edges import round_codes
-from vecq_hw.verify.result import Difference, QuantizerCheck
+from vecq_hw.ir.source import FIRST_ROUNDING, Probe, Source
+from vecq_hw.reference import FLOAT32, Precision, Reference, Rounding
+from vecq_hw.reference.values import Real
+from vecq_hw.verify.result import Difference
 
-_EPSILON = 2.0**-22
-
-
-def rounded(x: Array, rounding: Rounding) -> Array:
-    return round_codes(x, rounding.mode).clip(rounding.lo, rounding.hi)
-
-
-def unexplained(
-    probe: Probe, rounding: Rounding, codes: Array, other: Array, steps: Array
-) -> Array:
-    """Where `other` differs by more than one code, or `steps` is not next to that boundary."""
-    differs = codes != other
-    if differs.any():
-        ours, theirs, x = (a[differs].astype(np.float64) for a in (codes, other, steps))
-        margin = probe.tolerance + _EPSILON * np.abs(x)
-        low, high = rounded(x - margin, rounding), rounded(x + margin, rounding)
-        between = (low <= np.minimum(ours, theirs)) & (np.maximum(ours, theirs) <= high)
-        differs[differs] = ~(between & (np.abs(ours - theirs) == 1))
-    return np.asarray(differs)
+#: An output is rounded to float32 once. Before that the contract allows it an error of 1/1024 of
+#: a float32 run's own; the reference's bound on that is given a factor of two.
+_LAST_BIT = 2.0**-23
+_OUTPUT = Precision(FLOAT32.unit / 512)
+#: A bound is printed with two digits.
+_PRINTED = 1.05
 
 
-def first_difference(
-    names: tuple[str, str], against: str, start: int, wrong: Array, ours: Array, theirs: Array
-) -> Difference:
-    where = tuple(np.argwhere(wrong)[0].tolist())
-    return Difference(
-        *names, start + where[0], where[1:], against, float(ours[where]), float(theirs[where])
-    )
+@dataclass(frozen=True)
+class Batch:
+    """Whose values are compared: the samples from `start` on, or made-up inputs if that is None."""
+
+    start: int | None
+    count: int
+
+    def first_difference(
+        self, names: tuple[str, str], against: str, wrong: Array, ours: Array, theirs: Array
+    ) -> Difference:
+        where = tuple(np.argwhere(wrong)[0].tolist())
+        values = float(ours[where]), float(theirs[where])
+        if self.start is None:
+            return Difference(*names, None, where[1:], against, *values, "made-up inputs")
+        return Difference(*names, self.start + where[0], where[1:], against, *values)
 
 
-def check_quantizers(
-    source: Source,
-    checks: Sequence[QuantizerCheck],
-    codes: Mapping[str, Array],
-    steps: Mapping[str, Array],
-    start: int,
-) -> tuple[list[Difference], Array]:
-    """Add to `checks`; give the differences in layer order, and the samples with any other code."""
-    found, moved = [], np.zeros(len(next(iter(codes.values()), ())), bool)
-    for probe, check in zip(source.probes, checks, strict=True):
-        rounding = source.roundings[probe.output]
-        ours, x = (probe.without_batch_axis(a[probe.output]) for a in (codes, steps))
-        theirs = rounded(x, rounding)
-        wrong = unexplained(probe, rounding, ours, theirs, x)
-        differs = ours != theirs
-        moved |= differs.reshape(len(differs), -1).any(axis=1)
-        check.values += ours.size
-        check.wrong += int(np.count_nonzero(wrong))
-        check.on_boundary += int(np.count_nonzero(differs) - np.count_nonzero(wrong))
-        if check.bits > 1:
-            check.saturated += int(np.count_nonzero(x > rounding.hi + 0.5))
-            check.saturated += int(np.count_nonzero(x < rounding.lo - 0.5)) if rounding.lo else 0
-        if wrong.any():
-            first = first_difference(
-                (check.layer, check.node), "float32", start, wrong, ours, theirs
-            )
-            found.append(replace(first, beyond_float32=probe.tolerance > 1))
-    return found, moved
+class Pairing:
+    """The graph and its file. The compiler says only where each quantizer's codes are to be found.
+
+    That is a claim like any other: codes that are looked for in the wrong place are wrong codes.
+    """
+
+    def __init__(self, graph: ir.Graph, source: Source) -> None:
+        self.graph, self.source = graph, source
+        self.reference = Reference(source.content, source.input_formats)
+        stated = [
+            _input_probe(edge, tensor)
+            for edge, tensor in zip(graph.input_edges, graph.inputs, strict=True)
+            if edge.name in source.input_formats
+        ]
+        self.probes = (*stated, *source.probes)
+        self._by_output = {probe.output: probe for probe in self.probes}
+
+    def probe(self, key: tuple[str, bool]) -> Probe | None:
+        """For the `key` of a rounding."""
+        output, preliminary = key
+        return self._by_output.get(output + FIRST_ROUNDING * preliminary)
+
+    def declared_error(self, subject: str) -> float:
+        """The bound of which `graph.inexact` warns users, for "Node 'name'" or "Output 'name'"."""
+        notes = (note for note in self.graph.inexact if note.startswith(f"{subject} is not exact"))
+        return _PRINTED * sum(float(re.findall(r"\d\.\de[-+]\d+", note)[-1]) for note in notes)
+
+    def slack(self, probe: Probe) -> float:
+        return self.declared_error(f"Node {probe.node!r}")
+
+    def by_sample(self, probe: Probe, x: Array, count: int) -> Array:
+        """From the reference's runs to (samples, *shape at batch 1)."""
+        before = math.prod(probe.index.shape[: probe.batch_axis])
+        grouped = x.reshape(len(x), before, self.reference.batch, -1).swapaxes(1, 2)
+        return grouped.reshape(-1, *probe.index.shape)[:count]
+
+    def in_runs(self, probe: Probe, codes: Array, rounding: Rounding) -> Array:
+        """The way back."""
+        runs = self.reference.in_runs(codes)
+        before = math.prod(probe.index.shape[: probe.batch_axis])
+        return (
+            runs.reshape(*runs.shape[:2], before, -1).swapaxes(1, 2).reshape(rounding.steps.shape)
+        )
+
+    def position_in_runs(self, probe: Probe, sample: Array, element: Array) -> Array:
+        """Where `in_runs` puts these flat elements of these samples."""
+        batch, after = self.reference.batch, math.prod(probe.index.shape[probe.batch_axis :])
+        (run, member), (outer, inner) = np.divmod(sample, batch), np.divmod(element, after)
+        return np.asarray(run * batch * probe.index.size + (outer * batch + member) * after + inner)
+
+    def check_codes(
+        self, probe: Probe, rounding: Rounding, ours: Array, batch: Batch
+    ) -> tuple[int, Difference | None]:
+        """How many of `ours` are wrong, and the first. They are (samples, *shape at batch 1)."""
+        if math.prod(rounding.steps.dims) != probe.index.size * self.reference.batch:
+            sizes = probe.index.size, math.prod(rounding.steps.dims) / self.reference.batch
+            raise OtherShapeError(Difference(*names(probe), None, (), "exact", *sizes, "shapes"))
+        bounds = rounding.allowed(self.slack(probe))
+        least, most = (self.by_sample(probe, x, batch.count) for x in bounds)
+        wrong = ours != least if bounds[0] is bounds[1] else (ours < least) | (ours > most)
+        if not wrong.any():
+            return 0, None
+        arrays = (
+            as_indexed(probe, x, rounding.turn) for x in (wrong, ours, ours.clip(least, most))
+        )
+        return int(wrong.sum()), batch.first_difference(names(probe), "exact", *arrays)
+
+    def check_outputs(
+        self, ours: Sequence[Array], exact: Mapping[str, Real], batch: Batch
+    ) -> Iterator[Difference]:
+        right = [
+            self.reference.by_sample(exact[edge.name].floats, batch.count)
+            for edge in self.graph.output_edges
+        ]
+        return self.compare_outputs(ours, right, exact, _OUTPUT, "exact", batch)
+
+    def compare_outputs(
+        self,
+        ours: Sequence[Array],
+        theirs: Sequence[Array],
+        exact: Mapping[str, Real],
+        precision: Precision,
+        against: str,
+        batch: Batch,
+    ) -> Iterator[Difference]:
+        """Outputs are floats, and may differ by the error of a run in `precision`."""
+        layers = (layer for layer, *_ in self.source.output_checks)
+        for edge, layer, y, other in zip(
+            self.graph.output_edges, layers, ours, theirs, strict=True
+        ):
+            title, value = (layer or edge.name, edge.name), exact[edge.name]
+            if y.size != other.size:
+                sizes = y[0].size, other[0].size
+                yield Difference(*title, None, (), against, *sizes, "shapes")
+                continue
+            error = np.broadcast_to(value.bounds(precision).error, value.shape)
+            margin = self.reference.by_sample(error, batch.count).reshape(y.shape)
+            margin = margin + self.declared_error(f"Output {edge.name!r}")
+            other = other.reshape(y.shape)
+            margin = np.fmax(margin + _LAST_BIT * np.abs(other), np.finfo(np.float32).tiny)
+            wrong = ~(np.abs(y - other) <= margin) & (y != other.astype(np.float32))
+            if wrong.any():
+                yield batch.first_difference(title, against, wrong, y, other)
 
 
-def check_outputs(
-    graph: ir.Graph, ours: Sequence[Array], theirs: Sequence[Array], against: str, start: int
-) -> Iterator[Difference]:
-    """Outputs are floats, so they may differ by the rounding error of the last layer."""
-    assert graph.source
-    for edge, (layer, tolerance), y, other in zip(
-        graph.output_edges, graph.source.output_checks, ours, theirs, strict=True
-    ):
-        # ONNX Runtime approximates exp and tanh to about this absolute error.
-        margin = tolerance + _EPSILON * np.abs(y) + (2e-6 if edge.function else 0)
-        wrong = ~(np.abs(y - other) <= margin)
-        if wrong.any():
-            yield first_difference((layer or edge.name, edge.name), against, start, wrong, y, other)
+class OtherShapeError(Exception):
+    """A quantizer of the graph has another size than in the file, so no more can be compared."""
+
+    def __init__(self, difference: Difference) -> None:
+        super().__init__(difference)
+        self.difference = difference
+
+
+def names(probe: Probe) -> tuple[str, str]:
+    return probe.layer or probe.node, probe.node
+
+
+def as_indexed(probe: Probe, x: Array, turn: int | None) -> Array:
+    """(samples, *shape at batch 1) as users would index it, with a loop's step second."""
+    if turn is not None:
+        steps = np.zeros((len(x), turn + 1, *x.shape[1:]), x.dtype)
+        steps[:, turn] = x
+        x = steps
+    return probe.without_batch_axis(x)
+
+
+def model_order(edge: ir.InputEdge, tensor: ir.Tensor) -> Array:
+    """Shaped like one sample of a model input: each value's flat position in `tensor`."""
+    positions = np.arange(tensor.size).reshape(tensor.shape)
+    return (positions.transpose(2, 0, 1) if edge.channels_first else positions).reshape(edge.shape)
+
+
+def _input_probe(edge: ir.InputEdge, tensor: ir.Tensor) -> Probe:
+    return Probe(edge.name, None, edge.name, tensor, model_order(edge, tensor)[None], 0)

@@ -14,24 +14,33 @@ class Difference:
 
     layer: str
     node: str
-    sample: int
+    #: None if no sample shows it; see `found_on`.
+    sample: int | None
     position: tuple[int, ...]
-    #: The run that was compared with the numpy simulator: "float32", "torch" or an engine.
+    #: The run that was compared with the numpy simulator: "exact", "torch" or an engine.
     against: str
     simulated: float
     other: float
-    #: Whether float32's own rounding error at this layer can exceed a code.
-    beyond_float32: bool = False
+    #: "samples", "made-up inputs", "sums", "steps", "weights" or "shapes".
+    found_on: str = "samples"
+    #: At a staircase's step: the integer that goes in.
+    at: int | None = None
 
     def __str__(self) -> str:
         where = f"{self.layer!r}" + (f" (at {self.node!r})" if self.node != self.layer else "")
+        what = {
+            "samples": f"sample {self.sample}",
+            "made-up inputs": "on made-up inputs",
+            "sums": "sums on made-up inputs",
+            "steps": f"staircase at {self.at}",
+            "weights": "weights",
+            "shapes": "number of values",
+        }[self.found_on]
+        ours = "the file" if self.found_on == "weights" else "numpy"
+        theirs = "the file in exact arithmetic" if self.against == "exact" else self.against
         return (
-            f"Layer {where}, sample {self.sample}, position {self.position}: "
-            f"numpy gives {self.simulated:.9g}, {self.against} gives {self.other:.9g}."
-        ) + (
-            " Its sums are too wide for float32 to resolve one code, so the float run may be off."
-            if self.beyond_float32
-            else ""
+            f"Layer {where}, {what}, position {self.position}: "
+            f"{ours} gives {self.simulated:.9g}, {theirs} gives {self.other:.9g}."
         )
 
 
@@ -43,11 +52,13 @@ class QuantizerCheck:
     node: str
     bits: int
     values: int = 0
-    #: One code apart, with the float value within rounding error of the boundary.
+    #: Right in exact arithmetic, though a float32 run that is fed the same codes rounds otherwise.
     on_boundary: int = 0
     wrong: int = 0
     #: Clipped at the top of the range, or at a bottom that is below zero.
     saturated: int = 0
+    #: The steps of its staircase, over all channels, that were checked on both sides.
+    steps: int = 0
 
 
 @dataclass
@@ -68,6 +79,8 @@ class Verification:
     #: By run: "float", "integer", the engine unless it is numpy, and "torch" if a model is given.
     accuracy: dict[str, float] = field(default_factory=dict)
     checked_torch: bool = False
+    #: The file's weights that were compared with those of the torch model.
+    weights_compared: int = 0
     #: For a regression model with targets: by run, as `accuracy` is, and then by target.
     errors: dict[str, tuple[TargetFit, ...]] = field(default_factory=dict)
 

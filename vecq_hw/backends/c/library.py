@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import ctypes
 import functools
-import platform
 from collections.abc import Sequence
 from pathlib import Path
 
-from vecq_hw.backends import common
+from vecq_hw.backends import builds, common
 from vecq_hw.backends.c.gemm import Kernels
 from vecq_hw.errors import VecQError
 
@@ -34,28 +33,28 @@ def sources(*folders: str) -> dict[str, str]:
 
 def available() -> list[str]:
     """The names of the kernels that run here, the fastest last."""
-    return list(KERNELS)[: _build(_compiler(), "probe.c", "").vq_best_kernels() + 1]
+    return list(KERNELS)[: _build(compiler(), "probe.c", "").vq_best_kernels() + 1]
 
 
 def engine(kernels: str) -> ctypes.CDLL:
     if kernels not in (names := available()):
         raise VecQError(f"Kernels {kernels!r} do not run here. Choose from {', '.join(names)}.")
-    return _build(_compiler(), "engine.c", KERNELS[kernels].flags)
+    return _build(compiler(), "engine.c", KERNELS[kernels].flags)
 
 
-def _compiler() -> tuple[str, ...]:
+def compiler() -> tuple[str, ...]:
     fix = "The C engine needs a C compiler: install gcc or clang"
     return tuple(common.find_tool("CC", ("cc", "gcc", "clang"), fix))
 
 
 @functools.cache
-def _build(compiler: Sequence[str], source: str, flags: str) -> ctypes.CDLL:
-    options = f"{_FLAGS} {flags} host/{source} -o library.so -lm".split()
-    folder = common.cached_build(
+def _build(command: Sequence[str], source: str, flags: str) -> ctypes.CDLL:
+    options = f"{_FLAGS} {flags} -MD -MF library.d host/{source} -o library.so -lm".split()
+    folder = builds.cached(
         "c",
         sources("kernels", "host"),
-        [*compiler, *options, platform.machine(), *platform.libc_ver()],
-        lambda staged: common.run_tool([*compiler, *options], staged, "Building the C engine"),
+        builds.tool_key([*command, *options]),
+        lambda staged: common.run_tool([*command, *options], staged, "Building the C engine"),
     )
     try:
         return ctypes.CDLL(str(folder / "library.so"))

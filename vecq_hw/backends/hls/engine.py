@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib.util
 import os
-import platform
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.backends import common
+from vecq_hw.backends import builds, common
 from vecq_hw.backends.hls.project import sources
 from vecq_hw.errors import MissingToolError, VecQError
 from vecq_hw.hardware import Plan, make_plan
@@ -25,12 +24,22 @@ _FLAGS = ("-std=c++14", "-O3", "-w", "-include", "model_top.cpp", "bench.cpp")
 def load(graph: ir.Graph, *, plan: Plan | None = None) -> Callable[[Sequence[Array]], list[Array]]:
     """Build the design once. The result maps input codes to output codes, for any batch."""
     compiler = common.find_tool("CXX", ("g++", "clang++", "c++"), "Install g++ or clang++")
-    command = [*compiler, "-isystem", str(vendor_headers()), *_FLAGS, "-o", "bench"]
+    command = [
+        *compiler,
+        "-isystem",
+        str(vendor_headers()),
+        *_FLAGS,
+        "-MD",
+        "-MF",
+        "bench.d",
+        "-o",
+        "bench",
+    ]
     plan = (plan or make_plan(graph)).check_graph(graph)
-    built = common.cached_build(
+    built = builds.cached(
         "hls",
         sources(plan, "model"),
-        [*command, platform.machine()],
+        builds.tool_key(command),
         lambda folder: common.run_tool(command, folder, "Compiling the HLS code"),
     )
 

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from vecq_hw.backends import common
+from vecq_hw.backends import builds, common
 from vecq_hw.backends.verilog import tools
 from vecq_hw.errors import VecQError
 
@@ -82,6 +82,6 @@ def run_yosys(files: common.Files, script: str) -> Path:
     design |= {n: files[n] for n in tools.sources(files)}
     design["script.ys"] = f"read_verilog -sv -defer {' '.join(tools.sources(files))}\n{script}\n"
     command = [*find_yosys(), "-q", "-s", "script.ys"]
-    return common.cached_build(
+    return builds.cached(
         "yosys", design, [yosys_version()], lambda folder: common.run_tool(command, folder, "Yosys")
     )

@@ -169,7 +169,9 @@ def _pool(call: Call) -> Real:
         before, after = (given.before, given.after) if call.get("count_include_pad") else (0, 0)
         counts = ((places >= -before) & (places < axis.size + after)).sum(axis=1, dtype=np.float32)
         divisor = np.multiply.outer(divisor, counts if np.ptp(counts) else counts[:1])
-    return reshaped(_reduced(_windows(x, axes, 0), taps, "sum"), dims) / constant(divisor)
+    average = reshaped(_reduced(_windows(x, axes, 0), taps, "sum"), dims) / constant(divisor)
+    average.is_root = True
+    return average
 
 
 @operator("ReduceMax", "ReduceMean", "ReduceSum", "GlobalMaxPool", "GlobalAveragePool")

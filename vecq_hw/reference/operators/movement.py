@@ -128,6 +128,7 @@ def _gather(call: Call) -> Real:
         return Single(Single.of(table, track=False).data[0][rows], track=False)
     within = np.arange(math.prod(table.dims[1:])).reshape(table.dims[1:])
     result = Picked(table, np.add.outer(rows * within.size, within), varying=True)
+    result.is_root = True
     if (grid := table.grid) and grid.scale.shape[1] == 1:
         scale = reshaped(grid.scale, (1,) * len(tokens.dims) + grid.scale.dims[1:])
         result.grid = Grid(grid.codes[0][rows], scale, grid.magnitude)

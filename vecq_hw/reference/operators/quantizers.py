@@ -68,7 +68,12 @@ def _rounded(
 
 
 def _value(
-    call: Call, codes: Array, limits: tuple[int, int], zero: Real | None, scale: Real
+    call: Call,
+    codes: Array,
+    limits: tuple[int, int],
+    zero: Real | None,
+    scale: Real,
+    preliminary: bool = False,
 ) -> Real:
     """`(codes - zero) * scale`"""
     varying = call[0].varying
@@ -83,7 +88,11 @@ def _value(
             whole = shift.values.astype(np.float64).reshape(zero.dims)
             codes, most, zero = codes - whole, most + float(np.abs(whole).max()), None
     codes = codes.astype(np.float32 if most <= 1 << 24 else np.float64, copy=False)
-    x = Quantized(Grid(codes, with_rank(constant(1), codes.ndim), most), varying)
+    x = Quantized(
+        Grid(codes, with_rank(constant(1), codes.ndim), most),
+        varying,
+        (call.node.outputs[0], preliminary),
+    )
     return (x - zero if zero else x) * scale
 
 
@@ -109,7 +118,7 @@ def _trunc(call: Call) -> Real:
     """Version 1 drops bits under the same scale. Version 2 has a new scale, and limits."""
     x, scale, zero, mode = call[0], call[1], call[2], _mode(call, "FLOOR")
     codes = _rounded(call, (x, scale, zero), "ROUND", _NO_LIMITS, preliminary=True)
-    whole = _value(call, codes, _NO_LIMITS, None, constant(1))
+    whole = _value(call, codes, _NO_LIMITS, None, constant(1), preliminary=True)
     if len(call.inputs) == 5:
         limits = _NO_LIMITS
         divisor = constant(Fraction(2) ** (_whole_number(call[3]) - _whole_number(call[4])))
