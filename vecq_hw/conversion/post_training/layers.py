@@ -16,6 +16,7 @@ from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_for
 from vecq_hw.conversion.post_training.moments import Moments
 from vecq_hw.conversion.post_training.rounding import LEEWAY, nearest_step, round_matrix
 from vecq_hw.conversion.replacement import is_pruned
+from vecq_hw.errors import VecQError
 from vecq_hw.nn.lstm import LSTMDirection
 from vecq_hw.quant.batches import Batch
 from vecq_hw.quant.inventory import QuantizedLayer, quantized_layers
@@ -58,6 +59,11 @@ class Target:
         options = self._levels(bits or self.layer.bits)
         if moments is None or not moments.count:
             return min((self._nearest(levels) for levels in options), key=self._distance)
+        if not moments.is_finite:
+            raise VecQError(
+                f"On this data, the input of {self.layer.name!r} holds NaN or infinity. "
+                "Remove the samples on which the float model overflows or is undefined."
+            )
         form, weight = moments.form, self.layer.weight.detach()
         problem = moments.problem(centred=self.can_shift)
         axes = form.scale_axes(self.layer.quantizer.channel_dim is not None)

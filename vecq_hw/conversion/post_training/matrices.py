@@ -22,14 +22,14 @@ class MatrixForm:
     A row is what one output position reads. A wide layer's pieces take the place of groups.
     """
 
-    def __init__(self, layer: Any) -> None:
+    def __init__(self, layer: Any, whole: bool = False) -> None:
         self.layer = layer
         self.is_convolution = isinstance(layer, _ConvNd)
         self.transposed = bool(getattr(layer, "transposed", False))
         self.groups: int = getattr(layer, "groups", 1)
         self.outputs: int = layer.out_channels if self.is_convolution else layer.out_features
         self.fan_in: int = layer.weight.numel() // self.outputs
-        self.pieces = math.ceil(self.fan_in / _WIDEST) if self.groups == 1 else 1
+        self.pieces = math.ceil(self.fan_in / _WIDEST) if self.groups == 1 and not whole else 1
         self.columns = math.ceil(self.fan_in / self.pieces)
         self._kernel_axes = list(range(2, layer.weight.dim()))
 

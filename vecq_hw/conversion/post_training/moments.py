@@ -56,6 +56,10 @@ class Moments:
             self._gap_products.baddbmm_(moved.mT, gaps)
         self.count += rows.shape[1]
 
+    @property
+    def is_finite(self) -> bool:
+        return bool(self._products.isfinite().all() and self._gap_products.isfinite().all())
+
     def problem(self, centred: bool) -> Problem:
         """`centred` is for a layer whose bias will take up the mean error."""
         moved, gap = self._sum / self.count, self._gap_sum / self.count

@@ -5,11 +5,10 @@ from __future__ import annotations
 import collections
 import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from vecq_hw.conversion.post_training.layers import Target, float_moments
 from vecq_hw.conversion.post_training.lockstep import lockstep
@@ -30,11 +29,11 @@ def sweep(
     targets: Mapping[str, Target],
     batches: Sequence[Batch],
     advance: Callable[[], None],
-) -> list[str]:
+) -> None:
     """Fit all quantizers of `model` in place. `twin` is a copy of it that does not round.
 
     Each layer gets the weights that best turn its real inputs, with all the errors of earlier
-    layers in them, into the float model's outputs. Returns the layers that were fitted so.
+    layers in them, into the float model's outputs.
     """
     in_turn = _round_the_irregular(twin, targets, batches, advance)
     quantizers = placed_quantizers(model)
@@ -66,10 +65,9 @@ def sweep(
     for name in left:
         targets[name].store(targets[name].solve(None))
         advance()
-    return [name for name in in_turn if name not in left]
 
 
-def fit_range(quantizer: ActivationQuantizer, tensors: Any, batches: int) -> None:
+def fit_range(quantizer: ActivationQuantizer, tensors: Iterable[Tensor], batches: int) -> None:
     """The range with the least squared error, or for many bits the peak with room to spare."""
     peaks, samples = [], []
     for x in tensors:
@@ -123,7 +121,7 @@ def _round_the_irregular(
     return regular
 
 
-def _call_counts(model: nn.Module, names: Any, batch: Batch) -> collections.Counter[str]:
+def _call_counts(model: nn.Module, names: Iterable[str], batch: Batch) -> collections.Counter[str]:
     counts: collections.Counter[str] = collections.Counter()
     with contextlib.ExitStack() as stack:
         for name in names:
