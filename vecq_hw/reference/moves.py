@@ -62,11 +62,11 @@ class Moved(Selection):
 
     def _moved_scale(self, scale: Real) -> Real | None:
         count = math.prod(scale.shape)
-        which = np.arange(count, dtype=np.int32).reshape(scale.shape)
-        which = self.move(np.broadcast_to(which, (1, *self.x.dims))) if count > 1 else None
-        if which is None:
+        if count == 1:
             rank = self.move(np.broadcast_to(np.int8(0), (0, *self.x.dims))).ndim
             return reshaped(scale, (1,) * (rank - 1))
+        numbered = np.arange(count, dtype=np.int32).reshape(scale.shape)
+        which = self.move(np.broadcast_to(numbered, (1, *self.x.dims)))
         for axis in range(which.ndim):
             first = which[(slice(None),) * axis + (slice(1),)]
             if not which.strides[axis] or (which == first).all():

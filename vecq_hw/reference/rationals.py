@@ -95,6 +95,10 @@ def irrational(name: str, x: Fraction) -> Fraction:
         return int(mpmath.ldexp(mantissa, _BITS)) * Fraction(2) ** (exponent - _BITS)
 
 
+def clamped(x: Fraction, lo: int, hi: int) -> Fraction:
+    return Fraction(lo) if x < lo else Fraction(hi) if x > hi else x
+
+
 def root(x: Fraction) -> Fraction:
     top, bottom = math.isqrt(max(x.numerator, 0)), math.isqrt(x.denominator)
     rational = Fraction(top, bottom)
@@ -102,7 +106,7 @@ def root(x: Fraction) -> Fraction:
 
 
 def exp(x: Fraction) -> Fraction:
-    return irrational("exp", Fraction(min(max(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)))
+    return irrational("exp", clamped(x, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
 def tanh(x: Fraction) -> Fraction:
@@ -111,11 +115,11 @@ def tanh(x: Fraction) -> Fraction:
 
 
 def erf(x: Fraction) -> Fraction:
-    return (1 - irrational("erfc", Fraction(min(abs(x), 26)))) * (1 if x > 0 else -1)
+    return (1 - irrational("erfc", clamped(abs(x), 0, 26))) * (1 if x > 0 else -1)
 
 
 def softplus(x: Fraction) -> Fraction:
-    return max(x, 0) + irrational("log1p", exp(-abs(x)))
+    return max(x, Fraction(0)) + irrational("log1p", exp(-abs(x)))
 
 
 def power(base: Fraction, exponent: Fraction) -> Fraction:

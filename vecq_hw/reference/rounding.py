@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from vecq_hw.reference.primitives import FLOAT64, Precision
-from vecq_hw.reference.rationals import Array, combined
+from vecq_hw.reference.rationals import Array, clamped, combined
 from vecq_hw.reference.values import Real, Single, of_runs
 
 _HALF = Fraction(1, 2)
@@ -122,7 +122,7 @@ class Rounding:
             codes[runs] = least.clip(float(self.lo), float(self.hi), out=least)
         if len(index := np.concatenate(doubtful)):
             found = combined(
-                lambda v: min(max(exactly(min(max(v, -_FAR), _FAR)), self.lo), self.hi),
+                lambda v: min(max(exactly(clamped(v, -_FAR, _FAR)), self.lo), self.hi),
                 steps.exact(index),
             )
             codes.flat[index] = found.table.astype(np.float64)[found.which]

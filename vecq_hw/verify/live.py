@@ -87,7 +87,8 @@ class TorchCheck:
                 if hasattr(proxy, "register_forward_hook"):
                     stack.callback(proxy.register_forward_hook(keep).remove)  # type: ignore[union-attr]
             self._replay(None, slice(self.pairing.reference.batch))
-        count, found = 0, []
+        count = 0
+        found: list[Difference] = []
         for ours in self.pairing.reference.weights():
             if (closest := _closest(ours, theirs)) is not None:
                 count += closest.size

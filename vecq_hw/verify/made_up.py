@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from vecq_hw.sim import fast, float_math, plain
 from vecq_hw.verify.comparison import model_order
 
 #: Where the search for an input's steps may start. Some functions take only positive values.
-_FAR_ENDS = np.float32([-(2.0**40), 2.0**40, 2.0**-40, -(2.0**-40), -1, 1])
+_FAR_ENDS = np.array([-(2.0**40), 2.0**40, 2.0**-40, -(2.0**-40), -1, 1], np.float32)
 #: Tensors are computed again, rather than kept, beyond this many values.
 _KEPT_VALUES = 1 << 24
 
@@ -120,7 +120,9 @@ class ForcedRun:
         self._inputs = dict(zip(graph.inputs, given, strict=True))
         self._computed: dict[ir.Tensor, Array] = {}
         self._turns: dict[ir.Node, list[ForcedRun]] = {}
-        self._kernel = outer._kernel if outer else functools.cache(_kernel)
+        self._kernel: Callable[[ir.Node], fast.FastSimulator] = (
+            outer._kernel if outer else functools.cache(_kernel)
+        )
         #: For each tensor, the first quantizer whose codes it holds. A later one changes nothing.
         self.owners = {probe.tensor: probe for probe in reversed(probes)}
 
@@ -164,7 +166,8 @@ class ForcedRun:
 
     def _scan(self, node: ir.Node) -> Array:
         assert isinstance(node.op, ir.Scan)
-        body, turns = node.op.body, []
+        body = node.op.body
+        turns: list[ForcedRun] = []
 
         def step(values: list[Array]) -> list[Array]:
             turns.append(ForcedRun(body, values, self.probes, (*self.seed, len(turns)), self))

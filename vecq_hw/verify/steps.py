@@ -57,8 +57,8 @@ class Staircases:
             if not wanted:
                 return points, codes
             gaps = np.argsort(random.random(hidden.shape) - hidden, axis=0)[:wanted]
-            ends = (np.take_along_axis(points, gaps + i, axis=0) for i in (0, 1))
-            points = np.sort(np.concatenate([points, *self._bisected(*ends, random)]), axis=0)
+            a, b = (np.take_along_axis(points, gaps + i, axis=0) for i in (0, 1))
+            points = np.sort(np.concatenate([points, *self._bisected(a, b, random)]), axis=0)
             left -= wanted
 
     def _listed(self, share: float) -> list[Array]:

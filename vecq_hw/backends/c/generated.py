@@ -70,7 +70,7 @@ class GeneratedProject:
         return self._call("decode", codes, self._outputs, self._results)
 
     def _call(
-        self, job: str, arrays: Sequence[Array], taken: list[Layout], given: list[Layout]
+        self, job: str, arrays: Sequence[Array], taken: Sequence[Layout], given: Sequence[Layout]
     ) -> list[Array]:
         records = np.empty(len(arrays[0]), _record(taken))
         for i, x in enumerate(arrays):
@@ -83,6 +83,6 @@ class GeneratedProject:
         return [results[f"f{i}"].reshape(-1, *shape) for i, (shape, _) in enumerate(given)]
 
 
-def _record(layouts: list[Layout]) -> np.dtype[Any]:
+def _record(layouts: Sequence[Layout]) -> np.dtype[Any]:
     """One sample's arrays, one after the other."""
     return np.dtype([("", dtype, (math.prod(shape),)) for shape, dtype in layouts])

@@ -10,6 +10,7 @@ import numpy as np
 
 from vecq_hw.reference.moves import taken
 from vecq_hw.reference.operators.call import Call, operator
+from vecq_hw.reference.rationals import clamped
 from vecq_hw.reference.values import Real, constant
 
 _HALF = Fraction(1, 2)
@@ -58,7 +59,7 @@ def _resize(call: Call) -> Real:
         if factor == 1:
             continue
         exact = (_POSITIONS[rule](j, factor, old, new) for j in range(new))
-        places = [Fraction(min(max(at, 0), old - 1)) for at in exact]
+        places = [clamped(at, 0, old - 1) for at in exact]
         if mode == "nearest":
             default = ("ceil" if factor < 1 else "floor") if legacy else "round_prefer_floor"
             x = taken(

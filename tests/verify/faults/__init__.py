@@ -1,0 +1,1 @@
+"""Faults to seed. Each module has a dictionary FAULTS, by name."""
