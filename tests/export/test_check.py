@@ -217,6 +217,7 @@ def test_no_alarm_from_a_norm_on_a_dead_layer(act_bits, tmp_path):
         lambda x: functional.instance_norm(x + 1000),
         lambda x: functional.interpolate(x.repeat(1, 1, 1, 200), (3, 2399), mode="bilinear"),
         lambda x: x.flatten(1).argmax(1),
+        lambda x: functional.conv_transpose2d(x, X.view(4, 6, 4, 4), None, (1, 2), 1, (2, 1), 2, 3),
         lambda x: (x > 0, x.masked_fill(x > 0, -torch.inf), x.shape[1]),
         lambda x: {"b": x.relu().log(), "a": [x, x.sqrt().nan_to_num()]},
         lambda x: functional.conv2d(x.double(), torch.ones(1, 4, 1, 1).double()),

@@ -151,6 +151,12 @@ def test_odd_names_and_paths_stay_text(tmp_path):
     assert_same_outputs(graph, model)
 
 
+def test_a_dilated_convolution_with_same_padding_runs_in_the_executor(tmp_path):
+    torch.manual_seed(0)
+    model = converted(nn.Conv2d(3, 2, (2, 3), padding="same", dilation=(3, 2)))
+    assert_same_outputs(exported(model, tmp_path, dynamo=False), model)
+
+
 def test_a_live_group_norm_exports(tmp_path):
     torch.manual_seed(0)
     model = converted(nn.Sequential(conv(), nn.GroupNorm(2, 4), nn.ReLU(), conv(4)), 2, 4)

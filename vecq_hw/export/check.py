@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import onnx
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 
 from vecq_hw.errors import VecQError
+from vecq_hw.export.execution import attributes
 from vecq_hw.export.follower import Follower
 from vecq_hw.export.tidy import Traced
 from vecq_hw.export.tracing import plain_outputs
@@ -123,7 +123,7 @@ class _Comparison:
         """
         if node.op_type != "Scan":
             return node
-        settings: dict[str, Any] = {a.name: helper.get_attribute_value(a) for a in node.attribute}
+        settings = attributes(node)
         body = onnx.GraphProto()
         body.CopyFrom(settings["body"])
         cuts = _cut_before_roundings(body)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from qonnx.custom_op.registry import getCustomOp
 from scipy import special
 
 Values = Mapping[str, Any]
+_Run = Callable[[Any], Any]
 
 
 class NodeRunner:
@@ -24,12 +26,20 @@ class NodeRunner:
         self.reads = _reads(node)
         self.writes = [name for name in node.output if name]
         self.is_quantizer = node.domain.startswith("qonnx.")
-        self._run: Callable[[Values], list[Any]] | None = None
+        self._run: _Run | None = None
+        if self.is_quantizer:
+            self._run = self._quantize
+        elif node.op_type == "Sigmoid":
+            self._run = _sigmoid
+        elif node.op_type == "ConvTranspose" and any(attributes(node).get("output_padding", ())):
+            self._run = _without_output_padding(node, model)
 
     def __call__(self, feed: Values) -> dict[str, Any]:
-        if self._run is None:
-            self._run = self._quantize if self.is_quantizer else self._prepared(feed)
-        return dict(zip(self.writes, self._run(feed), strict=True))
+        if self._run:
+            results = self._run(feed)
+        else:
+            self._run, results = self._first_run(feed)
+        return dict(zip(self.writes, results, strict=True))
 
     def _quantize(self, feed: Values) -> list[Any]:
         versions = {entry.domain: entry.version for entry in self._model.opset_import}
@@ -38,9 +48,8 @@ class NodeRunner:
         operator.execute_node(context, self._model.graph)
         return [np.asarray(context[name], np.float32) for name in self.writes]
 
-    def _prepared(self, feed: Values) -> Callable[[Values], list[Any]]:
-        if self.node.op_type == "Sigmoid":
-            return _sigmoid
+    def _first_run(self, feed: Values) -> tuple[_Run, Any]:
+        """Something that can run the node, and its results."""
         inputs = [_declared(name, x) for name, x in feed.items()]
         outputs = [helper.make_empty_tensor_value_info(name) for name in self.writes]
         alone = helper.make_model(
@@ -54,17 +63,18 @@ class NodeRunner:
         options.enable_cpu_mem_arena = options.enable_mem_pattern = False
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         try:
-            session: Any = onnxruntime.InferenceSession(
+            session = onnxruntime.InferenceSession(
                 alone.SerializeToString(), options, ["CPUExecutionProvider"]
             )
-        except Exception as error:  # ONNX Runtime's errors share no narrower base
-            if not any(word in str(error) for word in ("NOT_IMPLEMENTED", "not supported")):
-                raise
-            # A sound node that ONNX Runtime has no kernel for, such as a Conv in float64.
+            return functools.partial(session.run, None), session.run(None, feed)
+        except Exception:  # ONNX Runtime's errors share no narrower base
+            # It lacks some sound nodes, such as a Conv in float64. ONNX's own evaluator is slower.
             from onnx.reference import ReferenceEvaluator
 
-            session = ReferenceEvaluator(alone)
-        return functools.partial(session.run, None)
+            with contextlib.suppress(Exception):
+                run = functools.partial(ReferenceEvaluator(alone).run, None)
+                return run, run(feed)
+            raise
 
 
 def _sigmoid(feed: Values) -> list[Any]:
@@ -74,11 +84,26 @@ def _sigmoid(feed: Values) -> list[Any]:
     return [np.where(y < np.finfo(x.dtype).tiny, 0, y).astype(x.dtype)]
 
 
+def _without_output_padding(node: onnx.NodeProto, model: onnx.ModelProto) -> _Run:
+    """ONNX Runtime refuses one as large as the stride. Zeros after the input do the same."""
+    settings = attributes(node)
+    extra = np.array(settings.pop("output_padding"))
+    before, after = np.reshape(settings["pads"], (2, -1))
+    settings["pads"] = [*before.tolist(), *(after + extra * settings["strides"] - extra).tolist()]
+    runner = NodeRunner(helper.make_node(node.op_type, node.input, node.output, **settings), model)
+    widths, x = [(0, count) for count in (0, 0, *extra)], node.input[0]
+    return lambda feed: list(runner({**feed, x: np.pad(feed[x], widths)}).values())
+
+
 def _declared(name: str, x: Any) -> onnx.ValueInfoProto:
     if isinstance(x, list):
         element = helper.np_dtype_to_tensor_dtype(x[0].dtype if x else np.dtype(np.float32))
         return helper.make_tensor_sequence_value_info(name, element, None)
     return helper.make_tensor_value_info(name, helper.np_dtype_to_tensor_dtype(x.dtype), x.shape)
+
+
+def attributes(node: onnx.NodeProto) -> dict[str, Any]:
+    return {attribute.name: helper.get_attribute_value(attribute) for attribute in node.attribute}
 
 
 def _reads(node: onnx.NodeProto) -> list[str]:

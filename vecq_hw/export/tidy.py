@@ -39,6 +39,7 @@ def tidy(raw: onnx.ModelProto, input_names: list[str]) -> Traced:
     passes.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0)(model)
     for node in model.graph:
         _free_batch_size(node, model.graph)
+        _spell_out_padding(node)
         if node.attributes.get_string("rounding_mode") == "ROUND_TO_ZERO":  # Brevitas's name
             node.attributes["rounding_mode"] = ir.AttrString("rounding_mode", "DOWN")
     passes.RemoveUnusedNodesPass()(model)
@@ -97,6 +98,18 @@ def _free_batch_size(node: ir.Node, graph: ir.Graph) -> None:
     elif len(node.inputs) == 4 and after.shape == before.shape and not (after % before).any():
         node.resize_inputs(3)
         node.replace_input_with(2, _constant(graph, (after // before).astype(np.float32)))
+
+
+def _spell_out_padding(node: ir.Node) -> None:
+    """ONNX Runtime, and so the qonnx executor, cannot run a dilated Conv with padding="same"."""
+    if node.op_type != "Conv" or node.attributes.get_string("auto_pad") != "SAME_UPPER":
+        return
+    kernel, dilations = (node.attributes.get_ints(key, ()) for key in ("kernel_shape", "dilations"))
+    if kernel and max(dilations, default=1) > 1:
+        totals = [(size - 1) * step for size, step in zip(kernel, dilations, strict=True)]
+        pads = [total // 2 for total in totals] + [total - total // 2 for total in totals]
+        del node.attributes["auto_pad"]
+        node.attributes["pads"] = ir.AttrInt64s("pads", pads)
 
 
 def _constant(graph: ir.Graph, array: np.ndarray) -> ir.Value:
