@@ -36,26 +36,26 @@ void rescale(Stream<In, LANES>& in, Stream<Out, LANES>& out, const M (&multiplie
 }
 
 // A rescale in PIECES pieces, each with constants of its own, that can round ties to even. The
-// addend is high * 2^64 + low, and shifts count from SHIFT. Constants are [lane][fold][piece], and
-// the limits [lane][fold][2]. Config::Factor holds a multiplier, and Config::Sum the sum.
+// addend is high * 2^64 + low, and shifts count from SHIFT. Constants are [lane][fold][piece].
+// Starts and limits are all read at once, so they are [lane][piece][fold] and [lane][2][fold].
+// Config::Factor holds a multiplier, and Config::Sum the sum.
 template <class Config, class In, class Out, int LANES, class S, class M, class H, class L, class T,
-          class R, class B, int SIZE, int LIMITS>
-void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S (&starts)[LANES][SIZE],
+          class R, class B, int SIZE, int FOLDS, int STARTS, int LIMITS>
+void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S (&starts)[STARTS][FOLDS],
                const M (&factors)[LANES][SIZE], const H (&high)[LANES][SIZE],
                const L (&low)[LANES][SIZE], const T (&ties)[LANES][SIZE],
-               const R (&shifts)[LANES][SIZE], const B (&limits)[LANES][LIMITS]) {
+               const R (&shifts)[LANES][SIZE], const B (&limits)[LIMITS][FOLDS]) {
 #pragma HLS INLINE off
   using Sum = typename Config::Sum;
   constexpr int PIECES = Config::PIECES;
 #pragma HLS ARRAY_RESHAPE variable=starts type=complete dim=1
-#pragma HLS ARRAY_PARTITION variable=starts type=cyclic factor=PIECES dim=2
 #pragma HLS ARRAY_PARTITION variable=factors type=complete dim=1
 #pragma HLS ARRAY_PARTITION variable=high type=complete dim=1
 #pragma HLS ARRAY_PARTITION variable=low type=complete dim=1
 #pragma HLS ARRAY_PARTITION variable=ties type=complete dim=1
 #pragma HLS ARRAY_PARTITION variable=shifts type=complete dim=1
 #pragma HLS ARRAY_RESHAPE variable=limits type=complete dim=1
-  Counter<SIZE / PIECES> fold;
+  Counter<FOLDS> fold;
   for (long long step = 0; step < Config::BEATS; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
     const Beat<In, LANES> x = in.read();
@@ -65,7 +65,7 @@ void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S (&starts)
       int at = fold * PIECES;
       for (int k = 1; k < PIECES; ++k) {
 #pragma HLS UNROLL
-        at += value_of(x.lane[i]) >= value_of(starts[i][fold * PIECES + k]);
+        at += value_of(x.lane[i]) >= value_of(starts[i * PIECES + k][fold]);
       }
       const typename Config::Factor factor = value_of(factors[i][at]);
       const ap_int<128> addend =
@@ -74,7 +74,7 @@ void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S (&starts)
       Sum sum = Sum(x.lane[i] * factor) + Sum(addend);
       if (value_of(sum >> Config::SHIFT >> shift) & 1) sum -= Sum(value_of(ties[i][at]));
       const long long level = value_of(sum >> Config::SHIFT >> shift);
-      const long long lo = value_of(limits[i][2 * fold]), hi = value_of(limits[i][2 * fold + 1]);
+      const long long lo = value_of(limits[2 * i][fold]), hi = value_of(limits[2 * i + 1][fold]);
       y.lane[i] = level < lo ? lo : level > hi ? hi : level;
     }
     out.write(y);

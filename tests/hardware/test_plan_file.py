@@ -93,8 +93,9 @@ def absolute_value(listed):
         y = builder.add("abs", ir.Table(np.array([[1, 0, 1]])), y)
     else:
         y = builder.add("abs", piecewise(random, y, 1, [0], (9, 9), 0, 15), y)
-    graph = builder.finish(builder.add("second", conv(random, y, 4), y))
-    return replace(graph, output_edges=(ir.OutputEdge("y", (4,)),))
+    graph = builder.finish(builder.add("second", conv(random, y, 4), y), x, x)
+    edges = (ir.OutputEdge(name, (size,)) for name, size in zip("abc", (4, 8, 8), strict=True))
+    return replace(graph, output_edges=tuple(edges))
 
 
 def test_a_plan_follows_its_nodes_when_they_compile_to_other_ops(tmp_path):

@@ -101,9 +101,10 @@ def test_axis_words_are_whole_bytes_and_only_on_the_top(synthesized):
     assert all(bits in (8, 16, 32, 64, 128, 256, 512, 1024) for bits in widths)
 
 
-def test_no_integer_or_constant_is_over_64_bits(synthesized):
+def test_no_constant_is_over_64_bits_and_no_sum_over_128(synthesized):
     text = "".join(synthesized.values())
-    assert max(map(int, re.findall(r"(?:int|igned)<(\d+)>", text))) <= 64
+    assert max(map(int, re.findall(r"(?:Beat<ap_u?int|igned)<(\d+)>", text))) <= 64
+    assert max(map(int, re.findall(r"int<(\d+)>", text))) <= 128
     assert max(map(len, re.findall(r"0x(\w+)", text))) <= 16
 
 

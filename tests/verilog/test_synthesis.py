@@ -32,7 +32,9 @@ def test_weights_go_to_block_ram_in_every_family_and_the_estimate_holds():
 def test_yosys_reads_the_modules_as_verilator_does():
     """The bench passes on the design as Yosys elaborates it and writes it back."""
     cases = "conv_w3_prime dense_int8 dense_ternary max_2x2 threshold rescale_wide table add concat"
-    graph = op_cases.joined([*cases.split(), "resample_bilinear"])
+    graph = op_cases.joined(
+        [*cases.split(), "resample_bilinear", "piecewise_wide", "piecewise_shift"]
+    )
     files = verilog.render(graph, plan=designs.randomly_folded(graph, seed=3))
     script = (
         "hierarchy -top model_top; proc; setattr -set keep 1 w:step; opt_clean; "

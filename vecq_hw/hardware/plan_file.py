@@ -67,7 +67,7 @@ def _names_are_as_written(entries: dict[str, Any], figures: Any) -> bool:
     """Whether no folding was added or removed, going by the plan's own list of stages."""
     try:
         stages = {row["stage"] for row in figures["stages"]}
-        nodes = {name for name in stages if re.fullmatch(r"(t\d+_)*[a-z]+\d+", name)}
+        nodes = {name for name in stages if re.fullmatch(r"(in|out)\d+|([ts]\d+_?)+", name)}
         labelled = all(isinstance(entry["node"], str) for entry in entries.values())
     except (KeyError, TypeError):
         return False

@@ -181,6 +181,9 @@ def _piecewise(stage: stages.Piecewise) -> Kernel:
     given = stage.constants | {"high": high, "low": low}
     tables = {k: given[k] for k in ("start", "factor", "high", "low", "tie", "shift", "limit")}
     kernel = _lanewise(stage, "piecewise", tables, PIECES=stage.pieces, SHIFT=stage.least_shift)
+    for i in (0, -1):  # starts and limits, as (lanes x entries, folds)
+        rom = kernel.memories[i]
+        kernel.memories[i] = Memory(rom.name, np.vstack(list(rom.values.swapaxes(1, 2))))
     kernel.members.append(f"using Factor = {ap_type(int(factors.min()), int(factors.max()))};")
     kernel.members.append(f"using Sum = ap_int<{stage.sum_bits}>;")
     return kernel

@@ -11,7 +11,7 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
-from vecq_hw.compiler.algebra.expr import Apply, Clamp, channel_classes
+from vecq_hw.compiler.algebra.expr import Affine, Apply, Clamp, channel_classes
 from vecq_hw.compiler.tensors import formula, layout, linear
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.values import Activation, Normalized
@@ -19,7 +19,7 @@ from vecq_hw.errors import UnsupportedError, VecQError
 from vecq_hw.ir import Array
 from vecq_hw.ir.types import InvalidGraphError
 
-#: A last function that all channels share is a table of integers up to this size.
+#: A last function is a table of integers up to this size, and float steps beyond it.
 _TABLE_ENTRIES = 1 << 12
 
 
@@ -77,8 +77,10 @@ def _edge(cx: Context, name: str, x: Activation) -> tuple[Activation, ir.OutputE
     functions = [part.function for part in x.expr.parts() if isinstance(part, Apply)]
     if any(function.jump for function in functions):  # float64 could land across the jump
         return _scaled_edge(cx, name, x)
-    shared = len(channel_classes(x.expr)[0]) == 1
-    if not functions or (shared and x.tensor.hi - x.tensor.lo < _TABLE_ENTRIES):
+    entries = len(channel_classes(x.expr)[0]) * (x.tensor.hi - x.tensor.lo + 1)
+    # A Concat masks its parts by gains of zero. In one table they would share one scale.
+    joined = any(isinstance(part, Affine) and not part.gain.all() for part in x.expr.parts())
+    if not functions or (entries <= _TABLE_ENTRIES and not joined):
         with contextlib.suppress(UnsupportedError, InvalidGraphError):
             scaled, edge = _scaled_edge(cx, name, x)
             if _is_exact_enough(scaled):

@@ -67,7 +67,7 @@ def _exact_ops(
     if whole := _integer_line(expr, rounding, x):
         return [whole]
     levels = rounding.hi - rounding.lo
-    quick = levels < 16 or (levels < 256 and (x.hi - x.lo < 256 or expr.clamped_line()))
+    quick = levels < 16 or (levels < 256 and (x.hi - x.lo < 1024 or expr.clamped_line()))
     listed = _listed(expr, rounding, x, rows) if quick else None
     if listed and isinstance(listed[0], ir.Rescale):
         return listed
