@@ -30,14 +30,6 @@ def test_unread_operand_of_a_concat_does_not_run():
     assert len(CASES["concat_read_only_in_part"].graph.source.layers) == 2
 
 
-def test_wide_operand_of_a_concat_does_not_loosen_verify_for_the_narrow_one():
-    net = Net()
-    x = net.codes(64, bits=4, scale=0.5)
-    sums = net.dense(net.codes(64, scale=0.01), 2, bits=12, scale=1e-4)
-    graph = vecq_hw.compile_qonnx(net.model(net.quant(net.Concat(x, sums, axis=1), 0.05)))
-    assert graph.source.probes[-1].tolerance < 0.01
-
-
 @pytest.mark.parametrize("per_channel", [False, True])
 @pytest.mark.parametrize("narrow", [0, 1])
 @pytest.mark.parametrize("bits", [2, 3, 4, 8])

@@ -123,7 +123,7 @@ def _lower(
     cx = Context(normalize.opset(model), inputs.batch_size(infos), _metadata(model))
     while True:
         folded: dict[str, Value] = {n: v for n, v in cx.values.items() if isinstance(v, Constant)}
-        cx = Context(cx.opset, cx.batch, cx.metadata, folded, findings=cx.findings.of_constants())
+        cx = Context(cx.opset, cx.batch, cx.metadata, folded)
         final = _InputLayout.CHANNELS_FIRST_WITH_TRANSPOSE
         cx.guessed = frozenset(name for name, layout in layouts.items() if layout is not final)
         cx.batch_axes = {info.name: 0 for info in infos if inputs.takes_many(info)}
@@ -158,7 +158,7 @@ def _finish(
     for output in model.graph.output:
         with at_node(cx, writers.get(output.name, onnx.NodeProto(name=output.name))):
             lowered.append(lower_output(cx, output.name))
-    outputs, edges, checks = zip(*lowered, strict=True)
+    outputs, edges, layers = zip(*lowered, strict=True)
     nodes = live_nodes(cx.builder.nodes, outputs)
     names = [x.name for x in normalize.model_inputs(model.graph)]
     pairs = sorted(
@@ -171,13 +171,9 @@ def _finish(
     source = Source(
         file_name,
         model,
-        cx.batch,
         tuple(probe for probe in found.probes if probe.tensor in live),
         tuple(layer for layer in found.layers if layer.output in live),
-        found.roundings,
-        found.spelled_out,
-        found.input_scales,
-        checks,
+        layers,
         content,
         formats,
     )

@@ -41,8 +41,6 @@ class Probe:
     tensor: Tensor
     #: Shaped like the ONNX tensor at batch 1: each value's flat position in `tensor`.
     index: Array
-    #: How far float32 rounding can move the quantizer's input, in steps of one code.
-    tolerance: float
     batch_axis: int = 0
     #: Whether `tensor` is in the body of a Scan, and so has codes for every step.
     looped: bool = False
@@ -67,19 +65,12 @@ class Layer:
 @dataclass(frozen=True, eq=False)
 class Source:
     file_name: str
-    #: As compiler/normalize.py leaves it, and the batch size that its shapes are written for.
+    #: As compiler/reading/normalize.py leaves it.
     model: onnx.ModelProto
-    batch: int
     probes: tuple[Probe, ...]
     layers: tuple[Layer, ...]
-    #: How each quantizer rounds, by the name of its output.
-    roundings: Mapping[str, Rounding]
-    #: Attributes that follow from shapes, for nodes that ONNX Runtime cannot run without them.
-    spelled_out: Mapping[str, Mapping[str, Any]]
-    #: The value of code 1, for each input that has a stated format in place of a quantizer.
-    input_scales: Mapping[str, float]
-    #: For each output: the weight layer that feeds it, and how far float32 rounding can move it.
-    output_checks: tuple[tuple[str | None, float], ...]
+    #: For each output, the weight layer that feeds it.
+    output_layers: tuple[str | None, ...]
     #: The file as it was read, with any external data inlined.
     content: bytes = b""
     #: The text of the stated format, for each input that needed it.

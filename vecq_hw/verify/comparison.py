@@ -127,7 +127,7 @@ class Pairing:
         batch: Batch,
     ) -> Iterator[Difference]:
         """Outputs are floats, and may differ by the error of a run in `precision`."""
-        layers = (layer for layer, *_ in self.source.output_checks)
+        layers = self.source.output_layers
         for edge, layer, y, other in zip(
             self.graph.output_edges, layers, ours, theirs, strict=True
         ):
@@ -174,4 +174,4 @@ def model_order(edge: ir.InputEdge, tensor: ir.Tensor) -> Array:
 
 
 def _input_probe(edge: ir.InputEdge, tensor: ir.Tensor) -> Probe:
-    return Probe(edge.name, None, edge.name, tensor, model_order(edge, tensor)[None], 0)
+    return Probe(edge.name, None, edge.name, tensor, model_order(edge, tensor)[None])

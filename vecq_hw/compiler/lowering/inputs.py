@@ -94,6 +94,5 @@ def formatted(cx: Context, x: Unquantized, given: InputFormat) -> Activation:
     )
     rounding = EXACT if given.scale is None else "ROUND"
     codes = cx.input(x, steps.finished_edge(rounding), given.lo, given.hi)
-    cx.findings.input_scales[x.edge.name] = float(scale)
     gain = np.full(codes.tensor.channels, scale, object)
     return codes.affine(gain, 0 * gain)

@@ -109,7 +109,6 @@ def _space_to_depth(cx: Context, x: Array) -> Array:
 
 def _move_channels(cx: Context, x: Array) -> Array:
     perm = [0, *np.roll(range(1, x.ndim), 1 if cx.attribute("first") else -1).tolist()]
-    cx.findings.spelled_out[cx.node.output[0]] = {"perm": perm}
     return x.transpose(perm)
 
 

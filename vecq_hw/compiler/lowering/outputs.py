@@ -23,10 +23,8 @@ from vecq_hw.ir.types import InvalidGraphError
 _TABLE_ENTRIES = 1 << 12
 
 
-def lower_output(
-    cx: Context, name: str
-) -> tuple[ir.Tensor, ir.OutputEdge, tuple[str | None, float]]:
-    """The tensor, its edge, and its entry of `Source.output_checks`."""
+def lower_output(cx: Context, name: str) -> tuple[ir.Tensor, ir.OutputEdge, str | None]:
+    """The tensor, its edge, and the weight layer that feeds it."""
     value = cx.values[name]
     function: Any = None
     axes: tuple[int, ...] = ()
@@ -64,7 +62,7 @@ def lower_output(
     if not _is_exact_enough(x):
         cx.findings.inexact.append(f"Output {name!r} is not exact: it can be off by {bound:.1e}.")
     edge = replace(edge, function=function, axes=axes, sets=sets)
-    return x.tensor, edge, (x.layer, x.tolerance)
+    return x.tensor, edge, x.layer
 
 
 def _is_exact_enough(x: Activation) -> bool:

@@ -65,21 +65,20 @@ def _scale(cx: Context, i: int = 1) -> Constant:
 def _codes(x: Term, rounding: Rounding, output: str | None = None) -> Term:
     """Round `x`. The result's real value is the code itself."""
     cx, output = x.cx, output or x.cx.node.output[0]
-    cx.findings.roundings[output] = rounding
     if isinstance(x.value, Unquantized):
         edge = x.value.finished_edge(rounding.mode)
         result = cx.input(x.value, edge, rounding.lo, rounding.hi)
-        layer, tolerance = None, 8 * 2.0**-24 * max(-rounding.lo, rounding.hi)
+        layer = None
     else:
         value = cx.integer(x.value)
         if value.index.size < value.tensor.size:
             value = layout.settle(cx, value)
         result = Activation.of_codes(requantize(cx, value, rounding), value.index)
-        layer, tolerance = value.layer, value.tolerance
+        layer = value.layer
     for early in cx.findings.early.pop(output, ()):
-        layer, tolerance = layer or early.layer, max(tolerance, early.tolerance)
+        layer = layer or early.layer
     cx.findings.probes.append(
-        Probe(cx.node.name, layer, output, result.tensor, result.index, tolerance, cx.batch_axis)
+        Probe(cx.node.name, layer, output, result.tensor, result.index, cx.batch_axis)
     )
     return Term(cx, result)
 
@@ -89,7 +88,6 @@ def _weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Roundi
     x = cx.constant(0)
     if not np.isfinite(x.value).all():
         raise cx.refusal("its weights hold NaN or infinity", "train the model again")
-    cx.findings.roundings[cx.node.output[0]] = rounding
     shape = cx.check_size(np.broadcast_shapes(x.shape, scale.shape, zero.shape))
     operands = (x, scale, zero)
     precise = [

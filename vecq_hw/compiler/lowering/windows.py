@@ -41,9 +41,6 @@ def read_window(
         )
         top, left = ((total + (auto == "SAME_LOWER")) // 2 for total in (rows, columns))
         window = replace(window, padding=(top, left, rows - top, columns - left))
-        if max(dilations) > 1:
-            pads = window.padding if rank == 2 else window.padding[1::2]
-            cx.findings.spelled_out[cx.node.output[0]] = {"auto_pad": "NOTSET", "pads": pads}
     cx.check_size([x.shape[i] + sum(window.padding[i::2]) for i in (0, 1)])
     return window
 

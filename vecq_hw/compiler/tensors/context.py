@@ -20,7 +20,7 @@ from vecq_hw.compiler.tensors.values import (
     Value,
 )
 from vecq_hw.errors import UnsupportedError
-from vecq_hw.ir.source import Layer, Probe, Rounding
+from vecq_hw.ir.source import Layer, Probe
 
 
 class InputLayoutError(Exception):
@@ -37,16 +37,9 @@ class Findings:
 
     probes: list[Probe] = field(default_factory=list)
     layers: list[Layer] = field(default_factory=list)
-    roundings: dict[str, Rounding] = field(default_factory=dict)
-    spelled_out: dict[str, dict[str, Any]] = field(default_factory=dict)
-    input_scales: dict[str, float] = field(default_factory=dict)
     inexact: list[str] = field(default_factory=list)
     #: The probes of quantizers that were applied ahead of their place, by the quantizer's output.
     early: dict[str, list[Probe]] = field(default_factory=dict)
-
-    def of_constants(self) -> Findings:
-        """What still holds when lowering starts again and keeps its folded constants."""
-        return Findings(roundings=self.roundings, spelled_out=self.spelled_out)
 
 
 @dataclass

@@ -169,11 +169,6 @@ class Activation:
         lo, hi = np.full(count, self.tensor.lo), np.full(count, self.tensor.hi)
         return self.expr.enclose(np.arange(count), lo, hi)
 
-    @property
-    def tolerance(self) -> float:
-        """How far a float32 run and ours can be apart."""
-        return float((self.errors.float32 + self.errors.integer).max())
-
     def subexpression(self, expr: Expr) -> Activation:
         """A part of `self.expr` as an activation of its own, with no error yet."""
         return self.derive(expr, ErrorBounds.exact(self.tensor.channels), float_roundings=0)
