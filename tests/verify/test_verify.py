@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 import vecq_hw
+from tests.compiler.cases import CASES
 from tests.support import data_path, need_tool
 from vecq_hw import engines, ir, models
 from vecq_hw.data import read_inputs, read_labels
@@ -201,3 +202,41 @@ def test_lenet5_on_all_of_mnist(tmp_path):
     np.testing.assert_array_equal(
         vecq_hw.simulate(graph, x[:200], "hls"), vecq_hw.simulate(graph, x[:200])
     )
+
+
+def test_a_path_is_compiled(made, tmp_path):
+    _, graph, x = made
+    (tmp_path / "model.onnx").write_bytes(graph.source.content)
+    assert verify(tmp_path / "model.onnx", x[:3]).samples == 3
+
+
+def test_a_step_that_no_sample_reaches(made):
+    _, graph, x = made
+    title, node, after = layer(graph, "hidden")
+    steps = after.op.as_threshold(node.output)
+    inside = np.abs(steps.thresholds[:, -1]) < min(-node.output.lo, node.output.hi)
+    channel = np.flatnonzero(inside)[-1]
+    moved = steps.thresholds.copy()
+    moved[channel, -1] += 1
+    found = verify(with_op(graph, after, replace(steps, thresholds=moved)), x[:1]).difference
+    assert (found.layer, found.sample, found.position) == (title, None, (channel,))
+    assert (found.simulated, found.other) == (62, 63)
+    assert f"staircase at {steps.sign[channel] * steps.thresholds[channel, -1]}" in str(found)
+
+
+def test_an_inexact_node_is_held_to_the_bound_that_users_are_told():
+    case = next(case for case in CASES.values() if case.bounded)
+    graph, node = case.graph, case.graph.nodes[-1]
+    steps = node.op if isinstance(node.op, ir.Threshold) else node.op.as_threshold(node.inputs[0])
+    nudge = max(int(np.median(np.diff(steps.thresholds))) // 20, 1)
+    assert graph.inexact and verify(with_op(graph, node, steps), case.inputs).passed
+    wrong = with_op(graph, node, replace(steps, thresholds=steps.thresholds + nudge))
+    assert not verify(wrong, case.inputs).passed
+
+
+def test_a_quantizer_of_another_size_than_the_files(made):
+    _, graph, x = made
+    source = replace(
+        graph.source, probes=(replace(graph.source.probes[0], index=np.arange(4)[None]),)
+    )
+    assert verify(replace(graph, source=source), x).difference.found_on == "shapes"

@@ -25,32 +25,40 @@ _FAR_ENDS = np.array([-(2.0**40), 2.0**40, 2.0**-40, -(2.0**-40), -1, 1], np.flo
 _KEPT_VALUES = 1 << 24
 
 
-def sample_count(graph: ir.Graph, codes_each: int) -> tuple[int, int]:
-    """How many inputs to make up at a time, and how often, so that every token is among them."""
+def looked_up(graph: ir.Graph, probes: Sequence[Probe]) -> set[ir.Tensor]:
+    """The codes that pick a row of an embedding, or an entry of a table that is no quantizer's."""
+    codes = {*graph.inputs, *(probe.tensor for probe in probes)}
+    return {
+        node.inputs[0]
+        for node in graph.nodes
+        if isinstance(node.op, ir.Embedding)
+        or (isinstance(node.op, ir.Table) and node.inputs[0] in codes and node.output not in codes)
+    }
+
+
+def sample_count(indices: set[ir.Tensor], codes_each: int) -> tuple[int, int]:
+    """How many inputs to make up at a time, and how often, so that `indices` take every value."""
     count = min(max((1 << 16) // max(codes_each, 1), 4), 48)
-    tokens = [n.inputs[0] for n in graph.nodes if isinstance(n.op, ir.Embedding)]
-    needed = max((math.ceil((x.hi + 1) / x.size) for x in tokens), default=1)
-    count = max(count, min(needed, (1 << 22) // max(codes_each, 1)))
-    return count, math.ceil(needed / count)
+    needed = max((math.ceil((x.hi - x.lo + 1) / x.pixels) for x in indices), default=1)
+    count = max(count, min(needed + 2, (1 << 22) // max(codes_each, 1)))
+    return count, math.ceil(needed / (count - 2))
 
 
-def inputs(graph: ir.Graph, sample: Mapping[str, Array], count: int, part: int) -> dict[str, Array]:
+def inputs(
+    graph: ir.Graph, sample: Mapping[str, Array], count: int, part: int, indices: set[ir.Tensor]
+) -> dict[str, Array]:
     """Model inputs at the steps of their quantizers, and past both ends. `sample` is valid."""
     random = np.random.default_rng(part)
-    tokens = {n.inputs[0] for n in graph.nodes if isinstance(n.op, ir.Embedding)}
     found: dict[str, list[Array]] = {name: [] for name in sample}
     for edge, tensor in zip(graph.input_edges, graph.inputs, strict=True):
         order = model_order(edge, tensor)
         start = np.empty(tensor.shape, np.float32)
         start.flat[order] = sample[edge.name]
-        if tensor in tokens or (edge.rounding == EXACT and not edge.steps):
-            x = codes(tensor, count, random)
-            if tensor in tokens:
-                x = random.permutation((np.arange(x.size) + part * x.size) % (tensor.hi + 1))
-        elif edge.rounding == EXACT:
-            x = np.broadcast_to(start, (count, *start.shape))
-        else:
-            x = _at_steps(edge, tensor, start, count, random)
+        x = codes(tensor, count, random, part if tensor in indices else None)
+        if edge.rounding != EXACT:
+            x = _at_steps(edge, tensor, start, x, random)
+        elif edge.steps:
+            x = np.broadcast_to(start, x.shape)
         found[edge.name].append(x.reshape(count, -1)[:, order])
     # An input with several quantizers serves them in turn.
     return {
@@ -59,10 +67,19 @@ def inputs(graph: ir.Graph, sample: Mapping[str, Array], count: int, part: int) 
     }
 
 
-def codes(tensor: ir.Tensor, count: int, random: np.random.Generator) -> Array:
-    """All highest, all lowest, and then random ones, of which some have many zeros."""
+def codes(tensor: ir.Tensor, count: int, random: np.random.Generator, part: int | None) -> Array:
+    """All highest, all lowest, and then random ones, of which some have many zeros.
+
+    With a `part`, each channel instead takes the next of all its values, in random order.
+    """
     x = np.empty((count, *tensor.shape), ir.dtype_for(tensor.lo, tensor.hi))
     x[0], x[1] = tensor.hi, tensor.lo
+    if part is not None:
+        each = (count - 2) * tensor.pixels
+        values = (np.arange(each) + part * each) % (tensor.hi - tensor.lo + 1) + tensor.lo
+        columns = np.broadcast_to(values[:, None], (each, tensor.channels))
+        x[2:] = random.permuted(columns, axis=0).reshape(x[2:].shape)
+        return x
     x[2:] = random.integers(tensor.lo, tensor.hi, x[2:].shape, x.dtype, endpoint=True)
     for i in range(5, count, 2):
         x[i][random.random(tensor.shape) > 0.5 ** (i // 2 % 6)] = min(max(0, tensor.lo), tensor.hi)
@@ -70,16 +87,19 @@ def codes(tensor: ir.Tensor, count: int, random: np.random.Generator) -> Array:
 
 
 def _at_steps(
-    edge: ir.InputEdge, tensor: ir.Tensor, start: Array, count: int, random: np.random.Generator
+    edge: ir.InputEdge, tensor: ir.Tensor, start: Array, wanted: Array, random: np.random.Generator
 ) -> Array:
-    """For each value, one of the two neighbouring floats between which a random step lies."""
+    """For each of the `wanted` codes, the first or the last float that has it."""
 
     def code(x: Array) -> Array:
         return float_math.round_codes(float_math.run_steps(edge.steps, x), edge.rounding)
 
-    level = np.maximum(codes(tensor, count, random).astype(np.int64), tensor.lo + 1)
+    # The step below the code, or that above. The outer codes have only one.
+    level = np.clip(wanted + random.integers(2, size=wanted.shape), tensor.lo + 1, tensor.hi)
     # The first two lie where the code would be out of range, but for the quantizer's limits.
-    level[0], level[1] = tensor.hi + 2, tensor.lo - 1
+    wanted = wanted.astype(np.int64)
+    level[0] = wanted[0] = tensor.hi + 2
+    level[1] = wanted[1] = tensor.lo - 1
     near = np.broadcast_to(start, level.shape)
     side, far = code(near) >= level, near
     for end in _FAR_ENDS[::-1]:
@@ -90,7 +110,7 @@ def _at_steps(
         middle = (a + b) >> 1
         same = (code(_floats(middle)) >= level) == side
         a, b = np.where(same, middle, a), np.where(same, b, middle)
-    x = _floats(np.where(random.random(level.shape) < 0.5, a, b))
+    x = _floats(np.where((wanted >= level) == side, a, b))
     return np.where(np.isnan(code(x)), near, x)
 
 
@@ -105,7 +125,10 @@ def _floats(ranks: Array) -> Array:
 
 
 class ForcedRun:
-    """A run of a graph in which the quantizers pass on made-up codes. It computes on demand."""
+    """A run of a graph in which the quantizers pass on made-up codes. It computes on demand.
+
+    `seed` is the number of the part, and in a loop's body that of the turn.
+    """
 
     def __init__(
         self,
@@ -116,6 +139,7 @@ class ForcedRun:
         outer: ForcedRun | None = None,
     ) -> None:
         self.probes, self.seed, self.count = probes, seed, len(given[0])
+        self.indices = looked_up(graph, probes)
         self.writers = {node.output: node for node in graph.nodes}
         self._inputs = dict(zip(graph.inputs, given, strict=True))
         self._computed: dict[ir.Tensor, Array] = {}
@@ -137,8 +161,8 @@ class ForcedRun:
         """What the readers of `tensor` get."""
         if not self.is_forced(tensor):
             return self.computed(tensor)
-        seed = *self.seed, self.probes.index(self.owners[tensor])
-        return codes(tensor, self.count, np.random.default_rng(seed))
+        random = np.random.default_rng((*self.seed, self.probes.index(self.owners[tensor])))
+        return codes(tensor, self.count, random, self.seed[0] if tensor in self.indices else None)
 
     def computed(self, tensor: ir.Tensor) -> Array:
         """What its writer gives."""

@@ -165,12 +165,13 @@ class _Checks:
         return outputs
 
     def beyond_samples(self) -> None:
-        count, parts = made_up.sample_count(self.graph, self.recorder.size)
+        indices = made_up.looked_up(self.graph, self.pairing.probes)
+        count, parts = made_up.sample_count(indices, self.recorder.size)
         sample = {name: x[0] for name, x in self.samples.arrays.items()}
         for part in range(parts):
             if not self.result.passed:
                 return
-            inputs = made_up.inputs(self.graph, sample, count, part)
+            inputs = made_up.inputs(self.graph, sample, count, part, indices)
             floats = [inputs[edge.name] for edge in self.graph.input_edges]
             codes = list(map(edges.encode, self.graph.input_edges, self.graph.inputs, floats))
             self._on_made_up(inputs, codes, part)

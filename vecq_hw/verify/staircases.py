@@ -28,8 +28,8 @@ from vecq_hw.verify.result import Difference
 from vecq_hw.verify.routes import Route, routes
 from vecq_hw.verify.steps import Staircases, points_each
 
-#: The codes of a quantizer that are followed back. After an embedding, whose entries each reach
-#: but a few sums, all are.
+#: The codes of a quantizer that are followed back. After an embedding or a table, whose entries
+#: each reach but a few sums, all are.
 _WITNESSES = 1 << 15
 #: About how many points are evaluated at a time.
 _BLOCK = 1 << 17
@@ -65,7 +65,7 @@ class StaircaseCheck:
         tensor, count = self.probe.tensor, self.run.count
         pixel = self.probe.index.ravel() // tensor.channels
         wanted = max(_WITNESSES // (count * tensor.channels), 4)
-        if any(isinstance(node.op, ir.Embedding) for node in self.pairing.graph.nodes):
+        if self.run.indices:
             wanted = tensor.pixels
         random, chosen = np.random.default_rng(0), np.zeros((count, tensor.pixels), bool)
         for row in chosen:

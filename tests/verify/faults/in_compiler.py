@@ -88,6 +88,11 @@ def table_entry(node, random):
     return ir.Table(change(values))
 
 
+def entry_far_off(node, random):
+    values = node.op.values
+    return ir.Table(at(random.integers(values.size), lambda v: v + np.ptp(values) // 99)(values))
+
+
 def no_ties_to_even(node, random):
     return replace(node.op, tie=0 * node.op.tie)
 
@@ -110,6 +115,7 @@ in_ops(one_threshold, ir.Pointwise, 2, **STAIRCASES)
 in_ops(bias_of_one_unit, ir.Pointwise, **STAIRCASES)
 in_ops(top_code_lost, ir.Pointwise, **STAIRCASES)
 in_ops(table_entry, ir.Table, 4, every_kernel=1)
+in_ops(entry_far_off, ir.Table, 8, last_table=1)
 in_ops(no_ties_to_even, ir.Piecewise, ties=1)
 in_ops(two_places_swapped, ir.Shuffle, ties=1)
 in_ops(factor_of_a_sum, ir.Add, every_kernel=1)

@@ -62,7 +62,12 @@ def tokens(net):
     return (net.dense(net.quant(y, bits=2), 2),)
 
 
-MODELS = {f.__name__: f for f in (every_kernel, deep_stack, wide_sums, ties, tokens)}
+def last_table(net):
+    """A table that no quantizer follows."""
+    return (net.HardSwish(net.quant(net.dense(net.codes(4), 1), 1 / 64)),)
+
+
+MODELS = {f.__name__: f for f in (every_kernel, deep_stack, wide_sums, ties, tokens, last_table)}
 
 
 @functools.cache
