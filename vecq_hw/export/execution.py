@@ -72,7 +72,7 @@ class NodeRunner:
             from onnx.reference import ReferenceEvaluator
 
             with contextlib.suppress(Exception):
-                run = functools.partial(ReferenceEvaluator(alone).run, None)
+                run: _Run = functools.partial(ReferenceEvaluator(alone).run, None)
                 return run, run(feed)
             raise
 
