@@ -243,6 +243,13 @@ def test_classes_reach_the_model_by_name(tmp_path, text):
     assert read_labels(saved(tmp_path, text), description=MOTOR).tolist() == [2, 1]
 
 
+def test_a_feature_is_never_taken_for_the_labels(tmp_path):
+    known = DataDescription(features=["a"], classes=["off", "on"])
+    assert read_labels(saved(tmp_path, "mode,a\non,0\n"), description=known).tolist() == [1]
+    with pytest.raises(VecQError, match="no column that can be the labels"):
+        read_labels(saved(tmp_path, "a\n0\n1\n"), description=known)
+
+
 @pytest.mark.parametrize("header", ["id,iq,speed,label", "x,y,z,Class", "a,b,c,y"])
 def test_without_a_description_a_label_still_never_becomes_a_feature(tmp_path, header):
     assert read_inputs(saved(tmp_path, f"{header}\n4,5,6,1\n"), (3,)).tolist() == [[4, 5, 6]]

@@ -71,6 +71,15 @@ def test_other_orders_of_columns_and_a_part_of_the_classes(motor, tmp_path):
     assert len({(tmp_path / name / "model_bench.c").read_bytes() for name in "ab"}) == 1
 
 
+def test_columns_are_chosen_across_two_files(motor, tmp_path):
+    x = tmp_path / "x.csv"
+    np.savetxt(x, np.c_[Z[:, 1], np.stack(list(RAW.values()), 1), Z][:50], delimiter=",")
+    labels = write_csv(tmp_path / "y.csv", {"guess": STATE[50:100], "seen": STATE[:50]})
+    ignored = [word for column in (1, 5, 6, 7) for word in ("--ignore-column", column)]
+    given = ("--input", x, "--labels", labels, "--label-column", "seen", *ignored)
+    assert figures("verify", motor[0], *given)["integer_accuracy"] > 0.9
+
+
 def test_outputs_are_what_their_names_say(motor, tmp_path):
     given = (motor[0], "--input", write_csv(tmp_path / "new.csv", RAW), "--output")
     for name in ("y.npy", "y.NPZ", "y.csv"):

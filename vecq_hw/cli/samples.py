@@ -35,7 +35,7 @@ class SampleFiles:
         return replace(known, image_size=self.image_size or known.image_size)
 
     def inputs(self, labels: Path | None = None) -> dict[str, Array]:
-        """The options for columns are meant for `labels`, if that is another file."""
+        """If `labels` is another file, a named column may be in either of the two."""
         edges = {edge.name: edge for edge in self.graph.input_edges}
         found: dict[str, Array] = {}
         for name, path in self._paths().items():
@@ -46,7 +46,9 @@ class SampleFiles:
                 )
             choice = ColumnChoice(self.label_columns or (), self.ignore_columns or ())
             if not first or (labels is not None and labels.resolve() != path.resolve()):
-                choice = readers.columns_present(path, choice)
+                numbered = [column for column in choice.ignored if first and column.isdecimal()]
+                named = readers.columns_present(path, choice)
+                choice = replace(named, ignored=[*named.ignored, *numbered])
             found[name] = read_inputs(
                 path,
                 edge.shape,

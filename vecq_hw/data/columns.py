@@ -104,10 +104,13 @@ class ColumnReader:
                     "--ignore-column, or use class folders."
                 )
         if not columns:
-            free = [c for c in self._free() if c.kind != "empty"]
+            free = self._unknown() if self._holds_features() else self._free()
+            free = [column for column in free if column.kind != "empty"]
             columns = [c for c in free if len(self.table.columns) == 1 or not self._names_rows(c)]
             if len(columns) > 1 and len(self.known.label_columns) > 1 and self.table.has_header:
                 self._refuse_missing("labels", self.known.label_columns, _CHOOSE)
+        if not columns:
+            raise VecQError(f"{self.path} has no column that can be the labels. {_CHOOSE}.")
         return self.label_values(columns)
 
     def label_values(self, columns: Sequence[Column]) -> np.ndarray:

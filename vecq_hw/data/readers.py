@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ from vecq_hw.data import arrays, images, labels, rows, text
 from vecq_hw.data.columns import ColumnChoice, ColumnReader
 from vecq_hw.data.description import DataDescription
 from vecq_hw.data.folders import TEST_NAMES, Part, find_parts
-from vecq_hw.data.header import name_key
+from vecq_hw.data.header import LABEL_NAMES, name_key
 from vecq_hw.data.samples import scale_pixels
 from vecq_hw.data.source import check_size, opened
 from vecq_hw.data.table import read_table
@@ -132,7 +133,9 @@ def holds_labels(path: Path, known: DataDescription, choice: ColumnChoice) -> bo
         case "table" if known.vocabulary and text.holds_texts(part.path, choice, known):
             return text.read_text_table(part.path, choice, known).labels is not None
         case "table":
-            return bool(ColumnReader(part.path, choice, known).stated_labels())
+            reader = ColumnReader(part.path, choice, known)
+            named = {column.key for column in reader.table.columns}.intersection(LABEL_NAMES)
+            return bool(reader.stated_labels() or named.difference(map(name_key, known.features)))
         case "npz":
             names = {name.lower() for name in arrays.npz_names(part.path)}
             return len(names) > 1 and not names.isdisjoint(split_keys(LABEL_KEYS))
@@ -144,7 +147,9 @@ def columns_present(path: Path, choice: ColumnChoice) -> ColumnChoice:
     """Those of the chosen names that `path` has, where the choice is meant for several files."""
     if choice == ColumnChoice() or path.is_dir() or file_format(path) != "table":
         return ColumnChoice()
-    keys = {column.key for column in read_table(path).columns if column.named}
+    keys = set()
+    with contextlib.suppress(VecQError):  # a table of texts, or one whose fault is named later
+        keys = {column.key for column in read_table(path).columns if column.named}
     groups = (choice.labels, choice.ignored)
     return ColumnChoice(*([name for name in names if name_key(name) in keys] for names in groups))
 
