@@ -237,10 +237,17 @@ def test_missing_and_unknown_names_are_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "text", ["broken\nWorn\n", "truth\nbroken\nworn\n", "2\n1\n", "rpm,state\n1,broken\n2,worn\n"]
+    "text", ["broken\nWorn\n", "truth\nbroken\nworn\n", "rpm,state\n1,broken\n2,worn\n"]
 )
 def test_classes_reach_the_model_by_name(tmp_path, text):
     assert read_labels(saved(tmp_path, text), description=MOTOR).tolist() == [2, 1]
+
+
+def test_class_numbers_say_what_they_mean(tmp_path):
+    with pytest.warns(DataWarning, match="'1 = worn', '2 = broken'"):
+        assert read_labels(saved(tmp_path, "2\n1\n"), description=MOTOR).tolist() == [2, 1]
+    with pytest.warns(DataWarning, match="no sample has '0', '2'"):
+        assert len(read_dataset(saved(tmp_path, "a,label\n" + "5,1\n5,3\n" * 5)).classes) == 4
 
 
 def test_a_feature_is_never_taken_for_the_labels(tmp_path):
@@ -304,7 +311,11 @@ def test_texts_become_the_tokens_of_training(tmp_path):
             [0, so],
         ]
     assert read_inputs(tmp_path / "lines.txt", description=known).tolist() == [[good, 1], [0, so]]
-    for text in (tables[1], "lo\nhi\n", "stars\nlo\nhi\n", "1\n0\n"):
+    for text in (
+        tables[1],
+        "lo\nhi\n",
+        "stars\nlo\nhi\n",
+    ):
         assert read_labels(saved(tmp_path, text), description=known).tolist() == [1, 0]
 
 

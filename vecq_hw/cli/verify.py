@@ -32,7 +32,7 @@ def verify(
     plan: options.PlanFile = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Compare integers with float32 layer by layer, and an engine with numpy bit by bit."""
+    """Compare integers with the file in exact arithmetic, and an engine with numpy bit by bit."""
     from vecq_hw.cli.samples import SampleFiles
     from vecq_hw.report import terminal
 

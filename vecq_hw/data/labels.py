@@ -11,6 +11,7 @@ import numpy as np
 
 from vecq_hw.data.columns import is_one_hot
 from vecq_hw.data.header import name_key, tidy_name
+from vecq_hw.data.numbers import is_number
 from vecq_hw.data.source import listed, warn
 from vecq_hw.errors import VecQError
 
@@ -54,6 +55,13 @@ def class_numbers(path: Path, stored: np.ndarray, classes: Sequence[str] = ()) -
     return labels.astype(np.int64)
 
 
+def warn_of_numbers(path: Path, stored: np.ndarray, classes: Sequence[str]) -> None:
+    """A table's own numbering of named classes need not be the model's."""
+    if stored.dtype.kind != "U" and not all(map(is_number, classes)):
+        order = listed([f"{number} = {name}" for number, name in enumerate(classes)])
+        warn(f"{path} has numbers for the model's classes, which are read as {order}.")
+
+
 def targets(path: Path, stored: np.ndarray) -> np.ndarray:
     """One float32 row a sample."""
     if stored.dtype.kind == "U":
@@ -92,6 +100,9 @@ def interpret(
         classes = _class_names(path, labels)
     elif _are_class_numbers(values).all() and int(values[-1]) < max(_FEW, len(labels) // 2):
         classes = [str(i) for i in range(int(values[-1]) + 1)]
+        unused = sorted(set(classes) - set(map(_name, values.astype(np.int64))), key=int)
+        if unused and 1 < len(values) <= _FEW:
+            warn(f"{path}: labels are class numbers from 0, and no sample has {listed(unused)}.")
     else:
         targets(path, labels)  # refuses NaN
         classes = [_name(value) for value in values]

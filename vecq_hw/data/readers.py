@@ -111,8 +111,10 @@ def read_labels(
             stored = images.folder_labels(path) if known.classes else images.class_labels(path)
         case "table" if known.vocabulary and text.holds_texts(path, choice, known):
             stored = text.read_text_table(path, choice, known).label_values()
+            labels.warn_of_numbers(path, stored, known.classes)
         case "table":
             stored = ColumnReader(path, choice, known).stored_labels()
+            labels.warn_of_numbers(path, stored, known.classes)
         case "cifar":
             stored = arrays.read_cifar([path])[1]
         case _:
