@@ -129,9 +129,10 @@ class Piecewise(Op):
         """The op's definition, in unbounded integers. The last axis of `x` holds the channels."""
         row = np.arange(x.shape[-1]) % len(self.lo)
         at = row, (x[..., None] >= self.starts[row]).sum(axis=-1)
-        shift = self.shift[at].astype(object)
-        total = x.astype(object) * self.multiplier[at].astype(object) + self.addend[at]
-        total -= self.tie[at].astype(object) * (total >> shift & 1)
+        shift = self.shift.astype(object)[at]
+        total = x.astype(object) * self.multiplier.astype(object)[at] + self.addend[at]
+        if self.tie.any():
+            total -= self.tie.astype(object)[at] * (total >> shift & 1)
         return np.asarray(np.clip((total >> shift).astype(np.int64), self.lo[row], self.hi[row]))
 
     @property
