@@ -126,3 +126,10 @@ def test_bad_arguments_are_named():
     for message, arguments in wrong.items():
         with pytest.raises(VecQError, match=message):
             compare(*arguments)
+
+
+def test_weights_alone_are_judged_on_the_example():
+    model, x = separable(), digits()[0][:16]
+    with pytest.warns(AccuracyWarning, match="1-bit weights.*calibration="):
+        quantize(model, x, 1, None)
+    quantize(model, x, 8, None)

@@ -276,3 +276,27 @@ def test_each_layer_runs_as_often_at_any_depth_and_progress_reaches_its_end():
     (shallow, _), (deep, steps) = runs_and_steps(2), runs_and_steps(12)
     assert shallow == deep
     assert steps == [(done, 13) for done in range(14)]
+
+
+def test_ranges_cover_every_sample_and_leave_room_for_new_ones():
+    model, x = built(lambda: nn.Linear(3, 2)), smooth(64, 3)
+    for row in range(8):
+        spiked = x.clone()
+        spiked[row] = 12
+        qmodel = quantize(model, x[:1], 8, calibration=spiked)
+        assert relative_error(qmodel(spiked), model(spiked)) < 0.05
+    qmodel, new = quantize(model, x[:1], 8, calibration=x), smooth(2000, 3)
+    assert relative_error(qmodel(new), model(new)) < 0.025
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+def test_other_float_types(dtype):
+    model = built(lambda: nn.Sequential(nn.Linear(6, 9), nn.ReLU(), nn.Linear(9, 2))).to(dtype)
+    x = (smooth(90, 6) * torch.logspace(0, 2, 6)).to(dtype)
+    assert relative_error(quantize(model, x[:1], 6, calibration=x)(x), model(x)) < 0.06
+
+
+def test_an_lstm_of_one_step_whose_recurrent_weights_read_only_zeros():
+    model = built(lambda: Net(lambda m, x: m.lstm(x)[0], lstm=nn.LSTM(6, 8, batch_first=True)))
+    x = smooth(90, 1, 6)
+    assert relative_error(quantize(model, x[:1], 6, calibration=x)(x), model(x)) < 0.1

@@ -6,7 +6,7 @@ import collections
 import contextlib
 from typing import Any
 
-from torch import fx, nn
+from torch import Tensor, fx, nn
 
 from vecq_hw.conversion.capture import capture
 from vecq_hw.conversion.checks import RewriteCheck
@@ -122,8 +122,15 @@ def quantize(
         with reporting(progress) as report:
             data = split_samples(root, read_batches(root, calibration))
             fit_to_data(root, graph, data, report)
-        warn_if_ruined(model, root, data.checking, stacklevel=3)
+        warn_if_ruined(model, root, data.held_out or data.fitting, stacklevel=3)
+    elif not (activation_quantizers(root) or model.training) and all(map(_varies, inputs)):
+        # No call of `calibrate` need follow, so the example is all there is to judge by.
+        warn_if_ruined(model, root, [inputs], stacklevel=3)
     return root
+
+
+def _varies(x: Tensor) -> bool:
+    return x.dim() > 0 and not x.is_meta and x.numel() > 1 and bool(x.min() < x.max())
 
 
 def _float_copy(model: nn.Module) -> nn.Module:

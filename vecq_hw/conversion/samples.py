@@ -24,8 +24,8 @@ _HELD_OUT = 8
 
 class Split(NamedTuple):
     fitting: list[Batch]
-    #: An eighth of the samples, to judge the result on. With very few samples, all of them.
-    checking: list[Batch]
+    #: An eighth of the samples, to judge the result on. Of very few samples, none.
+    held_out: list[Batch]
 
 
 class Footprint(NamedTuple):
@@ -69,7 +69,7 @@ def split_samples(model: nn.Module, batches: Iterable[Batch]) -> Split:
         sample.add(batch)
     rows = sample.rows()
     if len(rows) < 2 * _HELD_OUT:
-        return Split(footprint.batches(rows), footprint.batches(rows))
+        return Split(footprint.batches(rows), [])
     # The place among each eight moves on, since data often repeats its classes in turn.
     held = [(i + i // _HELD_OUT) % _HELD_OUT == 0 for i in range(len(rows))]
     parts = (

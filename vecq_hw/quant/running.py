@@ -41,7 +41,7 @@ def run_example(model: nn.Module, inputs: tuple[Tensor, ...]) -> Any:
     try:
         with torch.no_grad():
             return model(*(x.clone() for x in inputs))
-    except (RuntimeError, TypeError, ValueError, IndexError) as error:
+    except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
         shapes = " and ".join(str(tuple(x.shape)) for x in inputs)
         raise VecQError(
             f"The model does not run on an input of shape {shapes}: {str(error).rstrip('.')}. "

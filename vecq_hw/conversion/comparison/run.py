@@ -97,9 +97,9 @@ def warn_if_ruined(
         if not (reason := gaps.why_far(_labels(labels))) or not find_sites(qmodel):
             return None
         trial = _trial(model, qmodel, trial_batches(qmodel, rows))
-        message = ruin_message(
-            reason, trial.worst(), "Or use more bits throughout, or more training"
-        )
+        fitted = is_calibrated(qmodel)
+        otherwise = "Or use more bits throughout, " + ("" if fitted else "or calibration=, ")
+        message = ruin_message(reason, trial.worst(), otherwise + "or training")
     warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
     return message
 

@@ -43,8 +43,8 @@ class Profile:
             if x.shape[-1] != len(rows):
                 return
             others = list(range(x.dim() - 1))
-            low[rows] = torch.minimum(low[rows], x.amin(others))
-            high[rows] = torch.maximum(high[rows], x.amax(others))
+            low[rows] = torch.minimum(low[rows], x.amin(others).float())
+            high[rows] = torch.maximum(high[rows], x.amax(others).float())
             places = torch.randint(x[..., 0].numel(), (self._size,), generator=generator)
             values = x[torch.unravel_index(places.to(x.device), x.shape[:-1])].T.float()
             # The operands of a sum have the same channels, and take turns in the sample.

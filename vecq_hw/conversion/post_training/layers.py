@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from vecq_hw.nn.lstm import LSTMDirection
 from vecq_hw.quant.batches import Batch
 from vecq_hw.quant.inventory import QuantizedLayer, quantized_layers
 from vecq_hw.quant.method import Levels, drive, root_mean_square, widened
-from vecq_hw.quant.running import run_example
+from vecq_hw.quant.running import output_tensors, run_example
 
 
 @dataclass
@@ -138,17 +138,23 @@ def find_targets(model: nn.Module, graph: fx.Graph | None) -> dict[str, Target]:
     return {name: Target(x, norm_after(x.module)) for name, x in quantized_layers(model).items()}
 
 
+def pools(model: nn.Module, batch: Batch) -> bool:
+    """Whether no output has positions, as with a classifier."""
+    return all(y.dim() <= 2 for y in output_tensors(run_example(model, batch)).values())
+
+
 def float_moments(
-    twin: nn.Module, groups: Iterable[Sequence[str]], batches: Sequence[Batch]
+    twin: nn.Module, groups: Sequence[Sequence[str]], batches: Sequence[Batch]
 ) -> Mapping[str, Moments]:
     """The moments of what the named layers read in the float model `twin`, over all their calls.
 
     The layers of one group hold the same weights, and share one result.
     """
     found: dict[str, Moments] = {}
+    pooled = bool(groups) and pools(twin, batches[0])
     with contextlib.ExitStack() as stack:
         for names in groups:
-            moments = Moments(MatrixForm(twin.get_submodule(names[0])), len(batches))
+            moments = Moments(MatrixForm(twin.get_submodule(names[0])), len(batches), pooled)
             for name in names:
                 found[name] = moments
                 owner, _, part = name.rpartition(".")

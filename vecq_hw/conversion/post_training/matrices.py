@@ -14,6 +14,7 @@ from vecq_hw.quant.method import widened
 
 #: A layer with more inputs for each output is cut into pieces, since work grows as their cube.
 _WIDEST = 4608
+_AVERAGED = 256
 
 
 class MatrixForm:
@@ -88,6 +89,16 @@ class MatrixForm:
             generator = torch.Generator().manual_seed(seed)
             chosen = torch.randint(count, (limit,), generator=generator).sort().values
             windows = windows[torch.unravel_index(chosen.to(x.device), positions)]
+        return self._grouped(windows)
+
+    def mean_rows(self, x: Tensor) -> Tensor:
+        """For each sample, what a convolution's outputs read on average, over a grid of places."""
+        windows, axes = self._windows(x), [axis - 1 for axis in self._kernel_axes]
+        side = round(_AVERAGED ** (1 / len(axes)))
+        grid = (slice(None), *(slice(None, None, -(-windows.shape[a] // side)) for a in axes))
+        return self._grouped(widened(windows[grid]).mean(axes))
+
+    def _grouped(self, windows: Tensor) -> Tensor:
         return self._cut(widened(windows).reshape(-1, self.groups, self.fan_in).transpose(0, 1))
 
     def _windows(self, x: Tensor) -> Tensor:

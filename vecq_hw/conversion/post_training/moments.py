@@ -16,6 +16,8 @@ _CHEAP_VALUES = 2**23
 _DAMPING = 0.003
 #: With few rows for each column, the measured correlations are mostly chance.
 _DAMPING_PER_COLUMN = 0.3
+#: How much more an error counts if it is the same all over a sample, so that pooling keeps it.
+_POOLED_WEIGHT = 10
 
 
 class Problem(NamedTuple):
@@ -30,7 +32,10 @@ class Problem(NamedTuple):
 class Moments:
     """Running sums over a layer's real inputs, and over how far they are from the float model's."""
 
-    def __init__(self, form: MatrixForm, batches: int) -> None:
+    def __init__(self, form: MatrixForm, batches: int, pooled: bool = False) -> None:
+        """`pooled` is for a model that sums each sample up in a few outputs."""
+        self._pooled = pooled and form.is_convolution
+        self._sample_means: list[tuple[Tensor, Tensor]] = []
         self.form, self.weights = form, form.matrix(form.layer.weight.detach())
         groups, outputs, columns = self.weights.shape
         rows = max(_LEAST_ROWS, _ROWS_PER_COLUMN * columns, _CHEAP_VALUES // (groups * columns))
@@ -55,6 +60,10 @@ class Moments:
             self._gap_sum += gaps.sum(1, keepdim=True)
             self._gap_products.baddbmm_(moved.mT, gaps)
         self.count += rows.shape[1]
+        if self._pooled:
+            means = self.form.mean_rows(x)
+            wanted = means if exact is None else self.form.mean_rows(exact)
+            self._sample_means.append((means, (wanted - means) @ self.weights.mT))
 
     @property
     def is_finite(self) -> bool:
@@ -69,6 +78,12 @@ class Moments:
         mean = self._mean().double()
         if not centred:
             metric, cross = metric + mean.mT * mean, cross + mean.mT * gap
+        if self._sample_means:
+            means, gaps = (torch.cat(x, 1).double() for x in zip(*self._sample_means, strict=True))
+            means -= means.mean(1, keepdim=True)
+            # The weight falls where there are few samples for each column.
+            weighted = means.mT * (_POOLED_WEIGHT / (means.shape[1] + self.form.columns))
+            metric, cross = metric + weighted @ means, cross + weighted @ gaps
         # An input that the samples left constant may still vary on others.
         share = _DAMPING + _DAMPING_PER_COLUMN * self.form.columns / self.count
         damping = share * (spread + spread.mean(1, keepdim=True)) / 2

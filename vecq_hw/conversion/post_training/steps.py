@@ -25,7 +25,7 @@ def fit_to_data(
     progress(0, total)
     with evaluating(model):
         if isinstance(model, QuantizedModel):
-            equalize(model, data.fitting)
+            equalize(model, data.fitting + data.held_out)
         progress(next(done), total)
         twin = unrounded_copy(model)
-        sweep(model, twin, targets, data.fitting, lambda: progress(next(done), total))
+        sweep(model, twin, targets, data, lambda: progress(next(done), total))

@@ -7,38 +7,36 @@ import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from vecq_hw.conversion.post_training.layers import Target, float_moments
+from vecq_hw.conversion.post_training.layers import Target, float_moments, pools
 from vecq_hw.conversion.post_training.lockstep import lockstep
 from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_form
 from vecq_hw.conversion.post_training.moments import Moments
+from vecq_hw.conversion.post_training.ranges import fit_range
+from vecq_hw.conversion.samples import Split
 from vecq_hw.conversion.sites import placed_quantizers
-from vecq_hw.quant.activations import ActivationQuantizer, evenly_spaced
 from vecq_hw.quant.batches import Batch
 from vecq_hw.quant.running import run_example
-
-_RANGE_SAMPLE = 2**17
-_RANGE_CANDIDATES = 48
 
 
 def sweep(
     model: nn.Module,
     twin: nn.Module,
     targets: Mapping[str, Target],
-    batches: Sequence[Batch],
+    data: Split,
     advance: Callable[[], None],
 ) -> None:
     """Fit all quantizers of `model` in place. `twin` is a copy of it that does not round.
 
     Each layer gets the weights that best turn its real inputs, with all the errors of earlier
-    layers in them, into the float model's outputs.
+    layers in them, into the float model's outputs. Only the ranges see the held-out samples.
     """
+    batches = data.fitting
     in_turn = _round_the_irregular(twin, targets, batches, advance)
-    quantizers = placed_quantizers(model)
+    quantizers, pooled = placed_quantizers(model), pools(twin, batches[0])
     with (
-        lockstep(model, [*in_turn, *quantizers], batches) as real,
+        lockstep(model, [*in_turn, *quantizers], batches + data.held_out) as real,
         lockstep(twin, in_turn, batches) as exact,
     ):
         left = set(in_turn)
@@ -52,8 +50,8 @@ def sweep(
                 )
             elif name in left:
                 left.remove(name)
-                moments = Moments(MatrixForm(targets[name].layer.module), len(here))
-                for i in here:
+                moments = Moments(MatrixForm(targets[name].layer.module), len(batches), pooled)
+                for i in (i for i in here if i < len(batches)):
                     x = real.inputs(i)[0]
                     partner = exact.inputs(i)[0] if i in there else None
                     alike = partner is not None and partner.shape == x.shape
@@ -65,24 +63,6 @@ def sweep(
     for name in left:
         targets[name].store(targets[name].solve(None))
         advance()
-
-
-def fit_range(quantizer: ActivationQuantizer, tensors: Iterable[Tensor], batches: int) -> None:
-    """The range with the least squared error, or for many bits the peak with room to spare."""
-    peaks, samples = [], []
-    for x in tensors:
-        if x.numel():
-            peaks.append(torch.maximum(x.amax(), -x.amin()) if quantizer.signed else x.amax())
-            samples.append(evenly_spaced(x, _RANGE_SAMPLE // batches).clone())
-    if not peaks or not (peak := torch.stack(peaks).amax().float()) > 0:
-        peak = quantizer.range
-    elif quantizer.bits > 8:
-        # Here one new value above the range would cost more than all the rounding.
-        peak = peak * 2 ** ((quantizer.bits - 8) / 8)
-    elif quantizer.statistic != "max":
-        sample = torch.cat(samples).clamp(max=quantizer.max_value)
-        peak = quantizer.best_range(sample, peak.clamp(max=quantizer.max_value), _RANGE_CANDIDATES)
-    quantizer.settle(peak)
 
 
 def _round_the_irregular(
