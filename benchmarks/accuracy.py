@@ -16,9 +16,10 @@ FASHION_MNIST = "/usr/share/datasets/fashion-mnist"
 MNIST = Path(os.environ.get("VECQ_HW_DATA", "data")) / "mnist"
 
 
-def parser(description, data):
+def parser(description, data=None):
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--data", default=data, help="folder of IDX files (%(default)s)")
+    if data:
+        options.add_argument("--data", default=data, help="folder of IDX files (%(default)s)")
     options.add_argument("--work", type=Path, help="keep models here, and reuse the float ones")
     options.add_argument(
         "--validation",
@@ -31,15 +32,20 @@ def parser(description, data):
 class Study:
     """Training and measuring on one data set."""
 
-    def __init__(self, options):
-        data = read_dataset(options.data)
-        self.train, self.test = data.train, data.test
+    def __init__(self, options, read=None):
+        """`read(folder)` gives the training and test sets, if they are not in `options.data`."""
         self._scratch = tempfile.TemporaryDirectory()
         self.work = options.work or Path(self._scratch.name)
-        if options.validation:
-            self.train, self.test = data.train.split(10_000)
-            self.work /= "validation"
         self.work.mkdir(parents=True, exist_ok=True)
+        if read:
+            self.train, self.test = read(self.work)
+        else:
+            data = read_dataset(options.data)
+            self.train, self.test = data.train, data.test
+        if options.validation:
+            self.train, self.test = self.train.split(10_000)
+            self.work /= "validation"
+            self.work.mkdir(exist_ok=True)
         self.example = torch.zeros(1, *self.train.shape)
 
     def pretrained(self, build, recipe):
@@ -52,12 +58,16 @@ class Study:
         model.load_state_dict(safetensors.torch.load_file(path))
         return model.eval()
 
-    def fit(self, model, recipe):
-        fit(model.to(memory_format=torch.channels_last), self.train, recipe)
+    def fit(self, model, recipe, **options):
+        fit(model.to(memory_format=torch.channels_last), self.train, recipe, **options)
         return model.to(memory_format=torch.contiguous_format)
 
-    def percent(self, model):
-        return 100 * accuracy(predict(model, self.test), self.test.labels)
+    def calibration(self, count=500, seed=1):
+        """Inputs drawn at random from the training set."""
+        return torch.from_numpy(self.train.split(count, seed)[1].batch()[0])
+
+    def percent(self, model, batch_size=250):
+        return 100 * accuracy(predict(model, self.test, batch_size), self.test.labels)
 
     def exported(self, model, name):
         path = self.work / f"{name}.onnx"
