@@ -5,14 +5,19 @@ PINS := requirements/pins.txt
 INSTALL := -m pip install -qq --disable-pip-version-check
 SETUP := .venv/with-tools
 
-.PHONY: demo test lint test-wheel test-vision
+.PHONY: demo test test-slow lint test-wheel test-vision
 
 demo: .venv/ready
 	.venv/bin/vecq-hw demo --out out/demo
 
 # One thread in each worker, as there is one worker for each core.
+PYTEST := OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n auto --dist loadfile
+
 test: $(SETUP)
-	OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n auto --dist loadfile
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(SETUP)
+	$(PYTEST) -m slow
 
 lint: $(SETUP)
 	.venv/bin/ruff check
