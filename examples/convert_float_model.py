@@ -47,9 +47,9 @@ model = Residual()
 train(model, epochs=6, rate=0.01)
 print(f"float:       {accuracy(model):.1%}")
 
-qmodel = vecq_hw.quantize(model, x_train[:1], weight_bits=2, act_bits=8, overrides={"stem": 4})
-vecq_hw.calibrate(qmodel, x_train, batch_norm=True)
+qmodel = vecq_hw.quantize(model, x_train[:1], weight_bits=2, act_bits=8, calibration=x_train[:500])
 print(f"calibrated:  {accuracy(qmodel):.1%}")
+print(vecq_hw.compare(model, qmodel, x_test, y_test))
 
 train(qmodel, epochs=3, rate=0.002)
 print(f"fine-tuned:  {accuracy(qmodel):.1%}")
