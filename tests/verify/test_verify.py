@@ -3,6 +3,7 @@
 import copy
 from dataclasses import replace
 
+import brevitas.nn as qnn
 import numpy as np
 import pytest
 import torch
@@ -240,3 +241,13 @@ def test_a_quantizer_of_another_size_than_the_files(made):
         graph.source, probes=(replace(graph.source.probes[0], index=np.arange(4)[None]),)
     )
     assert verify(replace(graph, source=source), x).difference.found_on == "shapes"
+
+
+def test_torch_rounds_the_positions_of_a_bilinear_resize(tmp_path):
+    torch.manual_seed(0)
+    x = torch.randn(4, 1, 60, 60)
+    model = nn.Sequential(qnn.QuantIdentity(), nn.Upsample(scale_factor=1.7, mode="bilinear"))
+    model(x)
+    vecq_hw.export_qonnx(model, x[:1], tmp_path / "model.onnx")
+    result = verify(tmp_path / "model.onnx", x, model=model)
+    assert result.passed, result.difference

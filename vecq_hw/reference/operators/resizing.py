@@ -10,8 +10,9 @@ import numpy as np
 
 from vecq_hw.reference.moves import taken
 from vecq_hw.reference.operators.call import Call, operator
-from vecq_hw.reference.rationals import clamped
-from vecq_hw.reference.values import Real, constant
+from vecq_hw.reference.primitives import Bounds, Precision
+from vecq_hw.reference.rationals import Array, clamped
+from vecq_hw.reference.values import Real, Stored
 
 _HALF = Fraction(1, 2)
 
@@ -72,8 +73,25 @@ def _resize(call: Call) -> Real:
     return x
 
 
+class _Share(Stored):
+    """A neighbour's weight. Other programs take it from a rounded position of up to `size`."""
+
+    def __init__(self, data: Array, size: int) -> None:
+        super().__init__(data)
+        self.size = size
+
+    def _bounds(self, precision: Precision) -> Bounds:
+        size, error = super()._bounds(precision)
+        return Bounds(
+            size, error if precision.worst_case else error + 2 * self.size * precision.unit
+        )
+
+
 def _interpolated(x: Real, places: list[Fraction], axis: int) -> Real:
     below = np.array([math.floor(at) for at in places])
-    share = np.array([at % 1 for at in places]).reshape(-1, *[1] * (len(x.dims) - axis))
+    share = np.array([at % 1 for at in places]).reshape(
+        [-1 if a == axis else 1 for a in range(1, len(x.shape))]
+    )
     above = np.minimum(below + 1, x.shape[axis] - 1)
-    return taken(x, below, axis) * constant(1 - share) + taken(x, above, axis) * constant(share)
+    lower, upper = (_Share(part[None], x.shape[axis]) for part in (1 - share, share))
+    return taken(x, below, axis) * lower + taken(x, above, axis) * upper
