@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 
 import vecq_hw
+from tests.compiler.cases import CASES
 from tests.compiler.random_models import ImageModel, LooseModel, TensorModel
 from tests.oracle import Net
+from tests.support import need_tool
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.verify import verify
 
@@ -70,3 +72,19 @@ def test_tail_of_a_sigmoid_that_float64_cannot_tell_from_one():
     net = Net()
     y = net.quant(net.Sigmoid(net.every_code(scale=2)), 1 / 8, 4, signed=0, mode="FLOOR")
     assert verified(net, y).quantizers[1].on_boundary > 100
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        "several_inputs_and_outputs",
+        "input_read_by_two_quantizers",
+        "format_uint8",
+        "input_batch_norm",
+    ],
+)
+def test_the_generated_c_with_its_float_helpers(name):
+    need_tool("cc")
+    result = verify(CASES[name].graph, CASES[name].inputs, engine="c")
+    assert result.passed, result.difference
