@@ -63,7 +63,7 @@ def test_loose_quotes_between_tabs_lose_no_row(texts, tmp_path):
         ('text,label\n"a\nb",1\nbad\n', "line 4: 1 fields"),
         ('text,label\ngood,1\n"bad,0\nfine,1\n', "line 3.*Close each quoted"),
         ("text,label\ngood,1\nbad,\n", "line 3: the label is empty"),
-        ("text,label\ngood,1\nплохо,0\n".encode("cp1251"), "line 3.*UTF-8"),
+        ("text,label\ngood,1\nплохо,0\n".encode("cp1251"), "line 3.*UTF-8"),  # noqa: RUF001
         ("review,comment,label\na,b,1\n", "'review' and 'comment'"),
         (table([("words", "stars"), *ROWS]), "Cannot tell"),
         ("text,label\n" + "good,1\n" * 5, "one label"),
