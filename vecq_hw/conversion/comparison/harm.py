@@ -1,36 +1,29 @@
-"""Finds the quantizers that harm a model most, and the overrides that would help."""
+"""Finds the quantizers that harm a model most, by running it with one of them at a time."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
 from vecq_hw.conversion.comparison.errors import OutputGaps
-from vecq_hw.conversion.comparison.result import QuantizerHarm, percent
+from vecq_hw.conversion.comparison.fixes import Change, advise
+from vecq_hw.conversion.comparison.result import QuantizerHarm
 from vecq_hw.conversion.model import QuantizedModel
 from vecq_hw.conversion.post_training.layers import Solution, find_targets, float_moments
 from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_form
 from vecq_hw.conversion.sites import Site, switched_off
-from vecq_hw.nn.lstm_formats import STATE_BITS
-from vecq_hw.quant.activations import ActivationProxy, ActivationQuantizer
+from vecq_hw.quant.activations import ActivationQuantizer
 from vecq_hw.quant.batches import Batch
 from vecq_hw.quant.inventory import quantized_layers
 from vecq_hw.quant.running import output_tensors, run_example
-from vecq_hw.quant.template import MAX_BITS
 from vecq_hw.quant.weights import WeightProxy
 
-Change = dict[str, Any]
-
-_OPTIONS = {"weights": "weight_bits", "activations": "act_bits", "state": "state_bits"}
 _TRIED_IN_FULL = 3
 _GROUPS = 8
-#: A fix must leave at most this share of the harm, and no more than this error.
-_CURED_SHARE, _CURED_ERROR = 0.5, 0.15
-_REMEASURE = {"range": "measured anew"}
 
 
 class Trial:
@@ -65,10 +58,9 @@ class Trial:
         with switched_off(self.twin, off), contextlib.ExitStack() as stack:
             for site in sites:
                 if site in refitted:
-                    self._refit(
-                        site.quantizers[0], (change or {}).get("weight_bits", site.bits), stack
-                    )
-                elif change:
+                    bits = (change or {}).get("weight_bits", site.bits)
+                    self._refit(site.quantizers[0], bits, stack)
+                elif change is not None:
                     self._change(site.quantizers[0], change, stack)
             for batch, wanted in zip(self.batches, self._wanted, strict=True):
                 gaps.add(wanted, output_tensors(run_example(self.twin, batch)), len(batch[0]))
@@ -81,7 +73,8 @@ class Trial:
         sites = among or self.sites
         harms = sorted(((self.harm([site]), site) for site in sites), key=lambda pair: -pair[0])
         return [
-            self._advised(site, harm, rank < advised) for rank, (harm, site) in enumerate(harms)
+            advise(site, harm, functools.partial(self.harm, [site]) if rank < advised else None)
+            for rank, (harm, site) in enumerate(harms)
         ]
 
     def worst(self) -> QuantizerHarm:
@@ -94,54 +87,6 @@ class Trial:
             ]
             sites = [site for group in sorted(groups, key=self.harm)[-2:] for site in group]
         return self.ranking(sites, advised=1)[0]
-
-    def _advised(self, site: Site, harm: float, measure: bool) -> QuantizerHarm:
-        changes = list(self._changes(site))
-        chosen, after = (
-            next((x for x in changes if x.get(_OPTIONS[site.kind], 0) > site.bits + 1), None),
-            None,
-        )
-        ours = isinstance(site.quantizers[0], WeightProxy | ActivationProxy)
-        if measure and ours and site.kind != "state":
-            for chosen in changes:
-                after = self.harm([site], chosen)
-                if after <= min(_CURED_SHARE * harm, _CURED_ERROR):
-                    break
-        chosen = chosen or next(iter(changes), None)
-        override = {site.layer: chosen} if chosen and chosen is not _REMEASURE else None
-        if chosen is _REMEASURE:
-            advice = "its range does not fit this data, so calibrate on such data"
-        elif not override:
-            advice = "it has the most bits already" if ours else "give it more bits"
-        else:
-            advice = f"use overrides={override!r}"
-        if after is not None:
-            advice += f", which leaves {percent(after)}"
-        return QuantizerHarm(site.layer, site.kind, site.bits, harm, override, after, advice)
-
-    def _changes(self, site: Site) -> Iterator[Change]:
-        """What might help, the cheapest first."""
-        proxy, fine = site.quantizers[0], {}
-        if site.kind == "state":
-            yield from [{"state_bits": STATE_BITS[-1]}] * (site.bits < STATE_BITS[-1])
-            return
-        if isinstance(proxy, ActivationProxy):
-            yield _REMEASURE
-        elif not isinstance(proxy, WeightProxy):
-            return
-        elif not proxy.tensor_quant.is_calibrated:
-            quantizer, has_channels = (
-                proxy.tensor_quant,
-                has_matrix_form(proxy.tracked_module_list[0]),
-            )
-            if quantizer.channel_dim is None and has_channels:
-                fine["per_channel"] = True
-            if quantizer.lambda_ != "search":
-                fine["lambda_"] = "search"  # type: ignore[assignment]
-            yield from [fine] * bool(fine)
-        wider = {site.bits + 1, site.bits + 2, 6, 8, 12, MAX_BITS}
-        for bits in sorted(bits for bits in wider if site.bits < bits <= MAX_BITS):
-            yield {_OPTIONS[site.kind]: bits, **fine}
 
     def _refit(self, proxy: WeightProxy, bits: int, stack: contextlib.ExitStack) -> None:
         target = self._targets[proxy]
