@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import onnx
@@ -9,6 +10,7 @@ import pytest
 
 import vecq_hw
 from tests.oracle import Net
+from tests.released.stored import command
 from tests.support import need_tool, run_cli
 
 
@@ -109,16 +111,26 @@ def test_verify_with_labels_and_an_engine(demo_folder, model, inputs):
     assert found["accuracy"]["c"] == found["integer_accuracy"] > 0.9
 
 
-def test_a_failed_verification_exits_with_1(tmp_path):
-    """Float32 cannot hold 2^24 + 1, so it is more than one code away."""
+def wide_sum(last_weight):
+    """Float32 cannot hold this sum, so only exact arithmetic can judge it."""
     net = Net()
     x = net.quant(net.input(np.array([[65535.0] * 4096 + [3.0]])), 1, 16, signed=False)
-    weights = net.quant(np.array([[255.0]] * 4096 + [[1.0]], np.float32), 1, 9)
+    weights = net.quant(np.array([[255.0]] * 4096 + [[last_weight]], np.float32), 1, 9)
     y = net.Sub(net.MatMul(x, weights, name="wide"), 65535.0 * 255 * 4096)
-    onnx.save(net.model(net.quant(y, 1, 4)), tmp_path / "model.onnx")
+    return net.model(net.quant(y, 1, 4))
+
+
+def test_a_failed_verification_exits_with_1(tmp_path, monkeypatch):
+    onnx.save(wide_sum(1), tmp_path / "model.onnx")
     np.save(tmp_path / "x.npy", np.array([[65535.0] * 4096 + [3.0]]))
-    found = figures("verify", tmp_path / "model.onnx", "--input", tmp_path / "x.npy", status=1)
-    assert (found["difference"]["layer"], found["difference"]["simulated"]) == ("wide", 3)
+    arguments = "verify", tmp_path / "model.onnx", "--input", tmp_path / "x.npy", "--json"
+    assert json.loads(command(*arguments))["passed"]
+    # A compiler that misreads one weight.
+    wrong, content = vecq_hw.compile_qonnx(wide_sum(2)), (tmp_path / "model.onnx").read_bytes()
+    wrong = replace(wrong, source=replace(wrong.source, content=content))
+    monkeypatch.setattr("vecq_hw.compiler.compile_qonnx", lambda *_, **__: wrong)
+    found = json.loads(command(*arguments, status=1))["difference"]
+    assert (found["layer"], found["simulated"], found["other"]) == ("wide", 6, 3)
 
 
 def test_several_inputs_and_outputs(tmp_path):
