@@ -88,3 +88,9 @@ def test_the_generated_c_with_its_float_helpers(name):
     need_tool("cc")
     result = verify(CASES[name].graph, CASES[name].inputs, engine="c")
     assert result.passed, result.difference
+
+
+def test_made_up_inputs_keep_to_the_domain_of_every_reader():
+    net = Net()
+    x = net.input(net.random.uniform(1, 9, (4, 3)))
+    verified(net, net.quant(net.Add(net.quant(x), net.quant(net.Log(x)))))

@@ -60,11 +60,25 @@ def inputs(
         elif edge.steps:
             x = np.broadcast_to(start, x.shape)
         found[edge.name].append(x.reshape(count, -1)[:, order])
-    # An input with several quantizers serves them in turn.
-    return {
+    # An input with several quantizers serves them in turn, where it suits them all.
+    result = {
         name: np.stack([made[i % len(made)][i] for i in range(count)])
         for name, made in found.items()
     }
+    for edge, tensor in zip(graph.input_edges, graph.inputs, strict=True):
+        if len(found[edge.name]) > 1:
+            refused = _is_refused(edge, tensor, result[edge.name])
+            result[edge.name] = np.where(refused, sample[edge.name], result[edge.name])
+    return result
+
+
+def _is_refused(edge: ir.InputEdge, tensor: ir.Tensor, x: Array) -> Array:
+    """Which values lie outside the domain of the edge's functions, or are no valid token."""
+    order, laid_out = model_order(edge, tensor), np.empty((len(x), tensor.size), np.float32)
+    laid_out[:, order] = x
+    y = float_math.run_steps(edge.steps, laid_out.reshape(-1, *tensor.shape))
+    refused = y != np.rint(y).clip(tensor.lo, tensor.hi) if edge.rounding == EXACT else np.isnan(y)
+    return np.asarray(refused.reshape(len(x), -1)[:, order])
 
 
 def codes(tensor: ir.Tensor, count: int, random: np.random.Generator, part: int | None) -> Array:
