@@ -136,14 +136,16 @@ def test_any_model_deploys_and_survives_a_state_dict(network, tmp_path):
 @pytest.mark.parametrize("network", NETWORKS)
 def test_gains_for_channels_leave_the_function_as_it_was(network):
     """Channels of very different sizes, so that most quantizers get gains."""
-    model, x = built(network).eval(), images(48) * torch.tensor([1, 30, 0.03])[:, None, None]
+    model, spreads = built(network).eval(), torch.tensor([1, 30, 0.03])[:, None, None]
+    x, new = images(48) * spreads, images(100) * spreads
     for layer in model.modules():
         if isinstance(layer, nn.Conv1d | nn.Conv2d | nn.Linear):
             sizes = torch.logspace(0, -1.5, len(layer.weight))
             layer.weight.data *= sizes.view(-1, *[1] * (layer.weight.dim() - 1))
     qmodel = quantize(model, x[:1], 10, 8, calibration=x)
-    rival = relative_error(plain(model, x, 10, 8)(x), model(x))
-    assert relative_error(qmodel(x), model(x)) < 1.1 * rival
+    rival = relative_error(plain(model, x, 10, 8)(new), model(new))
+    # Room above the peaks costs a little. A gain that is not undone would cost a multiple.
+    assert relative_error(qmodel(new), model(new)) < 1.25 * rival
 
 
 def test_a_small_channel_gets_a_scale_of_its_own(tmp_path):
@@ -284,7 +286,8 @@ def test_ranges_cover_every_sample_and_leave_room_for_new_ones():
         spiked = x.clone()
         spiked[row] = 12
         qmodel = quantize(model, x[:1], 8, calibration=spiked)
-        assert relative_error(qmodel(spiked), model(spiked)) < 0.05
+        # Clipped to the other samples' peak, this row would lose most of its size.
+        assert (qmodel(spiked) - model(spiked))[row].norm() < 0.15 * model(spiked)[row].norm()
     qmodel, new = quantize(model, x[:1], 8, calibration=x), smooth(2000, 3)
     assert relative_error(qmodel(new), model(new)) < 0.025
 

@@ -25,6 +25,8 @@ class Difference:
     found_on: str = "samples"
     #: At a staircase's step: the integer that goes in.
     at: int | None = None
+    #: Never true, since float32 has no say in a verdict. Programs for version 0.1 may read it.
+    beyond_float32: bool = False
 
     def __str__(self) -> str:
         where = f"{self.layer!r}" + (f" (at {self.node!r})" if self.node != self.layer else "")
