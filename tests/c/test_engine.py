@@ -118,6 +118,7 @@ def test_a_missing_compiler_and_unknown_kernels_are_named(monkeypatch, tmp_path)
         c.load(graph)
 
 
+@pytest.mark.slow
 def test_two_processes_race_for_one_build_that_serves_every_model(tmp_path):
     need_tool("clang")
     cache = tmp_path / "é cache"
@@ -133,6 +134,7 @@ def test_two_processes_race_for_one_build_that_serves_every_model(tmp_path):
     assert [(folder / "library.so").exists() for folder in (cache / "c").iterdir()] == [True] * 2
 
 
+@pytest.mark.slow
 def test_the_engine_is_clean_under_the_sanitizers():
     gcc = need_tool("gcc")
     runtime = subprocess.check_output([gcc, "-print-file-name=libasan.so"], text=True).strip()

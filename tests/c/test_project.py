@@ -36,6 +36,7 @@ def everything():
 
 
 @pytest.mark.parametrize("dsp", [0, 1])
+@pytest.mark.slow
 def test_every_layer_under_the_sanitizers(everything, tmp_path, dsp):
     write_files(tmp_path, everything)
     flags = f"CFLAGS=-O1 {WARNINGS} {SANITIZERS} -DVQ_DSP={dsp}"
@@ -43,6 +44,7 @@ def test_every_layer_under_the_sanitizers(everything, tmp_path, dsp):
 
 
 @pytest.mark.parametrize("flags", ["-O2", "-Os", "-O0", "-O2 -DVQ_DSP=0"])
+@pytest.mark.slow
 def test_every_layer_on_a_cortex_m4(everything, tmp_path, flags):
     need_tool("arm-none-eabi-gcc")
     need_tool("qemu-system-arm")

@@ -34,6 +34,7 @@ def joined(cases):
     [("c", "cc", CASES), ("hls", "c++", PITFALLS), ("verilog", "verilator", PITFALLS)],
     ids=["c", "hls", "verilog"],
 )
+@pytest.mark.slow
 def test_cases_give_the_oracles_values(engine, tool, cases):
     need_tool(tool)
     inputs = {f"{name} {key}": x for name in cases for key, x in cases[name].inputs.items()}

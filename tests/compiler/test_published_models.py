@@ -55,6 +55,7 @@ def test_jet_tagging():
     check(onnx.load(data_path("qonnx/qkeras_jettagging.onnx")), x, "fixed<16,6>")
 
 
+@pytest.mark.slow
 def test_channels_last_unet():
     path = data_path("qonnx/tiny_unet_ch_last.onnx")
     x = np.random.default_rng(0).uniform(-0.5, 0.5, (1, 256, 256, 3)).astype(np.float32)

@@ -2,6 +2,7 @@
 
 import os
 
+import pytest
 from hypothesis import HealthCheck, assume, given, note, settings
 from hypothesis import strategies as st
 from onnx import printer
@@ -41,6 +42,7 @@ def within_62_bits(function, *arguments):
 
 @seeded
 @given(st.data())
+@pytest.mark.slow
 def test_ordinary_network_is_exact_and_verifies(data):
     model, inputs = drawn(ImageModel, data)
     graph = vecq_hw.compile_qonnx(model)

@@ -14,24 +14,28 @@ from vecq_hw.hardware import make_plan
 from vecq_hw.sim import plain
 
 
+@pytest.mark.slow
 def test_every_op_at_one_lane_with_the_storage_of_synthesis(tmp_path):
     graph = joined(CASES)
     write(tmp_path, graph, plan=designs.folded(graph, lambda: 1))
     assert_passes(make(tmp_path, flags="-O0 -DVECQ_EXACT_STORAGE"))
 
 
+@pytest.mark.slow
 def test_every_op_at_uneven_foldings_under_the_sanitizers(tmp_path):
     graph = joined(CASES)
     write(tmp_path, graph, plan=designs.randomly_folded(graph, 1))
     assert_passes(make(tmp_path, "sanitized", "g++"))
 
 
+@pytest.mark.slow
 def test_random_geometries_and_odd_wiring_over_bounded_streams(tmp_path):
     graph = designs.random_layers(2, 40)
     write(tmp_path, graph, plan=designs.randomly_folded(graph, 2))
     assert_passes(make(tmp_path, "bounded"))
 
 
+@pytest.mark.slow
 def test_optimised_builds_have_no_warning(tmp_path):
     names = ["cnn", "three_way_fork", "resample_bilinear", "shuffle", "embedding", "scan"]
     assert_passes(make(write(tmp_path, joined(names)), compiler="g++", flags="-O2"))

@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import safetensors.numpy
 
 from tests.support import ROOT
@@ -33,6 +34,7 @@ def torchrun(folder, data, *options, **variables):
     )
 
 
+@pytest.mark.slow
 def test_ranks_stop_together_resume_and_end_equal(tmp_path, digits_file):
     stopped = torchrun(tmp_path, digits_file, STOP_AT="13")
     assert stopped.stderr.count("Stopped at step 20 of 60") == 1, stopped.stderr

@@ -174,6 +174,7 @@ def test_regression_targets_give_errors_and_no_accuracy(made):
             verify(graph, x, wrong, regression=True)
 
 
+@pytest.mark.slow
 def test_lenet5_on_all_of_mnist(tmp_path):
     need_tool("g++")
     folder = data_path("mnist")

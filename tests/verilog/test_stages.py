@@ -54,6 +54,7 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.slow
 def test_any_folding_is_exact_under_stalls_and_resets_and_passes_lint(name):
     bench = bench_of(designs.randomly_folded(GRAPHS[name](), seed=2))
     survives_stalls_and_resets(bench)

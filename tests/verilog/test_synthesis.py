@@ -18,6 +18,7 @@ def _yosys():
     need_tool("yosys")
 
 
+@pytest.mark.slow
 def test_weights_go_to_block_ram_in_every_family_and_the_estimate_holds():
     graph = designs.stack((4, 4, 4), 255, [(8, 3), (512, 0)])
     plan = make_plan(graph, fps=20_000)
@@ -29,6 +30,7 @@ def test_weights_go_to_block_ram_in_every_family_and_the_estimate_holds():
     assert plan.resources.luts == pytest.approx(counts["xilinx"]["luts"], rel=0.25)
 
 
+@pytest.mark.slow
 def test_yosys_reads_the_modules_as_verilator_does():
     """The bench passes on the design as Yosys elaborates it and writes it back."""
     cases = "conv_w3_prime dense_int8 dense_ternary max_2x2 threshold rescale_wide table add concat"
