@@ -11,7 +11,7 @@ from typing import Any
 from torch import nn
 
 from vecq_hw.conversion.comparison.alarms import clipping_message, ruin_message
-from vecq_hw.conversion.comparison.harm import Trial
+from vecq_hw.conversion.comparison.harm import Trial, is_calibrated
 from vecq_hw.conversion.comparison.run import measure_outputs, trial_batches
 from vecq_hw.conversion.model import QuantizedModel
 from vecq_hw.conversion.post_training.equalization import rescue_inputs
@@ -83,7 +83,7 @@ def calibrate(model: nn.Module, batches: Iterable[Any], *, batch_norm: bool = Fa
 def _has_float_weights(model: nn.Module) -> bool:
     """Whether switching the quantizers off gives the float model, as far as can be told."""
     layers, quantizers = quantized_layers(model).values(), activation_quantizers(model)
-    if any(layer.quantizer.is_calibrated for layer in layers):
+    if is_calibrated(model):
         return False
     unused = bool(quantizers) and not any(q.batches.is_meta or q.batches for q in quantizers)
     return unused or (bool(layers) and all(layer.has_float_weights for layer in layers))

@@ -70,7 +70,7 @@ def compare(model: nn.Module, qmodel: nn.Module, x: Any, labels: Any = None) -> 
         batches = trial_batches(qmodel, rows)
         twin = original_twin(model, qmodel, rows[0])
         layers = layer_errors(twin, qmodel, batches) if twin else {}
-        quantizers = _trial(model, qmodel, batches).ranking()
+        quantizers = _trial(qmodel, twin if is_calibrated(qmodel) else None, batches).ranking()
     outputs = {name: gap.error for name, gap in gaps.gaps.items()}
     return Comparison(
         gaps.samples,
@@ -96,8 +96,9 @@ def warn_if_ruined(
         gaps, rows = measure_outputs(model, qmodel, read_batches(qmodel, x))
         if not (reason := gaps.why_far(_labels(labels))) or not find_sites(qmodel):
             return None
-        trial = _trial(model, qmodel, trial_batches(qmodel, rows))
         fitted = is_calibrated(qmodel)
+        twin = original_twin(model, qmodel, rows[0]) if fitted else None
+        trial = _trial(qmodel, twin, trial_batches(qmodel, rows))
         otherwise = "Or use more bits throughout, " + ("" if fitted else "or calibration=, ")
         message = ruin_message(reason, trial.worst(), otherwise + "or training")
     warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
@@ -125,9 +126,8 @@ def trial_batches(model: nn.Module, rows: Sequence[Batch]) -> list[Batch]:
     return footprint.batches([rows[i * len(rows) // count] for i in range(count)], least=1)
 
 
-def _trial(model: nn.Module, qmodel: nn.Module, batches: Sequence[Batch]) -> Trial:
-    """A model that was not calibrated is tried with its own weights, trained or not."""
-    twin = original_twin(model, qmodel, batches[0]) if is_calibrated(qmodel) else None
+def _trial(qmodel: nn.Module, twin: nn.Module | None, batches: Sequence[Batch]) -> Trial:
+    """A calibrated model is tried with the float weights of `twin`, and any other with its own."""
     own = duplicate(qmodel).eval()
     if twin is not None:
         own.load_state_dict(twin.state_dict())
