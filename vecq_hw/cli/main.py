@@ -72,7 +72,7 @@ def main() -> None:
         also = "" if package not in _FOR_TRAINING else " (demo, train and quantize need torch)"
         err.print(
             f"Error: this needs the Python package {package}, which is not installed{also}. "
-            "Install vecq-hw with its dependencies: pip install vecq-hw"
+            "Install vecq-hw with its dependencies: run `pip install .` in its clone."
         )
         sys.exit(2)
     except MemoryError:
