@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor, fx, nn
 
+from vecq_hw.conversion import rules  # noqa: F401 (they register themselves)
 from vecq_hw.conversion.capture import capture
 from vecq_hw.conversion.checks import RewriteCheck
 from vecq_hw.conversion.comparison import warn_if_ruined
@@ -19,12 +20,12 @@ from vecq_hw.conversion.progress import Progress, reporting
 from vecq_hw.conversion.refusals import (
     has_loose_weights,
     require_float_layers,
-    require_integer_forms,
     require_no_loose_weights,
 )
 from vecq_hw.conversion.replacement import replace_layers, torch_class
 from vecq_hw.conversion.samples import split_samples
 from vecq_hw.conversion.settings import LayerSettings, Overrides, Policy
+from vecq_hw.conversion.stand_ins import put_in_stand_ins
 from vecq_hw.conversion.tracer import Tracer
 from vecq_hw.errors import VecQError
 from vecq_hw.quant.activations import Statistic
@@ -102,6 +103,7 @@ def quantize(
         checked_bits(input_bits, "input_bits")
     root = _float_copy(model)
     inputs = as_inputs(root, example_input)
+    put_in_stand_ins(root)
     if policy.quantizes_activations or has_loose_weights(root, inputs, policy):
         root = capture(root, inputs)
     elif input_count(root) != len(inputs):
@@ -110,7 +112,6 @@ def quantize(
     if isinstance(root, QuantizedModel):
         classify(root.program.graph, root)
         if policy.quantizes_activations:
-            require_integer_forms(root.program.graph)
             place_quantizers(root, policy, input_bits, input_signed)
         require_no_loose_weights(root, root.program.graph, policy)
     graph = None if calibration is None else _graph(root, inputs)

@@ -14,6 +14,7 @@ class Kind(enum.Enum):
     INPUT = "an input of the model"
     CONSTANT = "does not depend on the values of the inputs"
     LAYER = "multiplies by weights"
+    STEP = "a quantized layer without weights, which a rule has put in"
     TRANSPARENT = "changes nothing in evaluation mode"
     RESHAPE = "keeps the values and their order"
     MOVE = "selects, repeats or reorders values, so that codes stay codes"
@@ -56,6 +57,7 @@ _KINDS = {name: kind for kind, names in _NAMES.items() for name in names.split()
 _OF_TWO = dict.fromkeys(("add", "sub"), Kind.MERGE) | {"mul": Kind.PRODUCT}
 _RESIZES = dict.fromkeys(("nearest", "nearest-exact"), Kind.MOVE)
 _RESIZES |= dict.fromkeys(("linear", "bilinear"), Kind.AVERAGE)
+_TRANSPOSES = ("permute", "transpose", "t", "swapaxes", "movedim")
 _CASTS = ("float", "to", "type", "typeas")
 READS_ONLY_SHAPES = ("size", "device", "zeroslike", "oneslike", "newzeros", "newones")
 _SECOND_IS_A_PATTERN = ("viewas", "reshapeas", "expandas", "typeas", "to")
@@ -92,6 +94,22 @@ def operands(node: fx.Node) -> list[fx.Node]:
 
 def is_concatenation(node: fx.Node) -> bool:
     return node.meta["kind"] is Kind.MERGE and node.meta["operation"] not in ("add", "sub")
+
+
+def ends_the_model(node: fx.Node) -> bool:
+    """Whether its values are only rearranged and concatenated on their way to the outputs."""
+    return all(
+        user.meta["kind"] is Kind.CONSTANT
+        or ((rearranges(user) or is_concatenation(user)) and ends_the_model(user))
+        for user in node.users
+    )
+
+
+def rearranges(node: fx.Node) -> bool:
+    kind = node.meta["kind"]
+    return kind in (Kind.TRANSPARENT, Kind.RESHAPE) or (
+        kind is Kind.MOVE and node.meta["operation"] in _TRANSPOSES
+    )
 
 
 def classify(graph: fx.Graph, root: nn.Module) -> None:

@@ -30,9 +30,11 @@ from vecq_hw.conversion.model import (
     add_group,
     add_module,
 )
+from vecq_hw.conversion.refusals import lacks_integer_form, require_integer_forms
 from vecq_hw.conversion.regions import annotate, never_negative
 from vecq_hw.conversion.replacement import rule_for
 from vecq_hw.conversion.settings import Policy
+from vecq_hw.conversion.steps import Call, bits_before, put_in_steps
 from vecq_hw.nn import VecQIdentity, VecQReLU, VecQShared
 
 # The input, and values that lead only to an output, are data that few bits would ruin.
@@ -47,6 +49,9 @@ def place_quantizers(
     graph, outputs = root.program.graph, root.program.outputs
     spare = _copy(graph)
     classify(spare, root)
+    was_refused = any(map(lacks_integer_form, spare.nodes))
+    has_steps = put_in_steps(root, graph, policy)
+    require_integer_forms(graph)
 
     def placed(graph: fx.Graph, version: int) -> Placement:
         _Placer(root, graph, policy, input_bits, input_signed).run(version)
@@ -56,7 +61,7 @@ def place_quantizers(
         return Placement(Program(graph, _pooling_first(graph), outputs), group, quantizers)
 
     present = placed(graph, _VERSION)
-    if graph.output_node().meta["new_since_version_1"]:
+    if not was_refused and (has_steps or graph.output_node().meta["new_since_version_1"]):
         present.quantizers.register_buffer(PLACEMENT_MARK, torch.tensor(_VERSION))
         root.placements = placed(spare, 1), present
     root.use(present)
@@ -78,10 +83,17 @@ class _Placer:
         for node in list(self.graph.nodes):
             self._hoist(node)
         annotate(self.graph, self.root, version)
+        calls = (Call(node, self.root, self.policy) for node in self.graph.nodes if version > 1)
+        asked = {call.node: bits for call in calls if call.operands and (bits := bits_before(call))}
         for node in list(self.graph.nodes):
             also = [node.meta["name"]] if node.meta["own_scales"] else []
             for operand in self._needed(node):
                 self._quantize(operand, also)
+        for node, bits in asked.items():
+            count = len(self.graph.nodes)
+            for operand in operands(node):
+                self._quantize(operand, bits=bits)
+            self.graph.output_node().meta["new_since_version_1"] |= len(self.graph.nodes) != count
         for node in list(self.graph.nodes):
             if node.meta["kind"] is Kind.MERGE and not (
                 node.meta["own_scales"] or node.meta["edge"]
@@ -110,8 +122,12 @@ class _Placer:
         if kind is Kind.LAYER:
             rule = rule_for(self.root.get_submodule(str(node.target)))
             return sources[:1] if rule and rule.quantized_input else []
+        if kind is Kind.STEP:
+            return sources if node.meta["quantized_input"] else []
         if node.meta["edge"] or node.meta["joins_edges"]:
             return []
+        if node.meta["normalized"]:
+            return [x for x in sources if node.meta["own_scales"] and not x.meta["normalized"]]
         if kind in (Kind.MOVE, Kind.AVERAGE, Kind.PRODUCT) or node.meta["own_scales"]:
             return sources
         if kind is Kind.RESHAPE and not node.meta["tail"]:
@@ -125,12 +141,16 @@ class _Placer:
             node = operands(node)[0]
         return node
 
-    def _quantize(self, operand: fx.Node, also: Sequence[str] = ()) -> None:
+    def _quantize(
+        self, operand: fx.Node, also: Sequence[str] = (), bits: int | None = None
+    ) -> None:
         """Round what `operand` carries. Overrides may `also` go by other names than its layers'."""
         node = self._source(operand)
         if node.meta.get("quantized") or not operand.meta.get("float"):
             return
         kind = node.meta["kind"]
+        if node.meta.get("quantized_output"):
+            return
         if is_concatenation(node):
             return  # It keeps the grids of its operands.
         if kind is Kind.LAYER and (rule := rule_for(self.root.get_submodule(str(node.target)))):
@@ -141,7 +161,7 @@ class _Placer:
             node = operand  # The layer returned a tuple.
         ceiling = RECTIFIERS.get(node.meta["operation"])
         chain, unsigned = _chain(node), self._is_unsigned(node)
-        layer = self._layer(node, [*chain, *also], unsigned, ceiling or math.inf)
+        layer = self._layer(node, [*chain, *also], unsigned, ceiling or math.inf, bits)
         if layer is None:
             return
         with self.graph.inserting_after(node):
@@ -191,9 +211,14 @@ class _Placer:
                 self.graph.erase_node(source)
 
     def _layer(
-        self, node: fx.Node, names: list[str], unsigned: bool, ceiling: float
+        self,
+        node: fx.Node,
+        names: list[str],
+        unsigned: bool,
+        ceiling: float,
+        bits: int | None = None,
     ) -> VecQReLU | VecQIdentity | None:
-        bits = self.policy.defaults.act_bits
+        bits = bits or self.policy.defaults.act_bits
         edge = node.meta["edge"] or node.meta["joins_edges"]
         if bits is not None and (edge or node.meta["result"]):
             bits = max(bits, _LEAST_EDGE_BITS)

@@ -6,7 +6,7 @@ from brevitas.proxy.quant_proxy import QuantProxyFromInjector
 from torch import Tensor, fx, nn
 from torch.nn.utils import parametrize
 
-from vecq_hw.conversion.kinds import Kind, classify
+from vecq_hw.conversion.kinds import Kind, classify, ends_the_model
 from vecq_hw.conversion.replacement import rule_for
 from vecq_hw.conversion.settings import Policy
 from vecq_hw.conversion.tracer import Tracer
@@ -41,20 +41,13 @@ def require_float_layers(model: nn.Module) -> None:
             raise UnsupportedError(name, "it has no weights yet", "run the model once first")
 
 
-def require_integer_forms(graph: fx.Graph) -> None:
-    def ends_the_model(node: fx.Node) -> bool:
-        return all(
-            user.op == "output"
-            or (user.meta["kind"] in (Kind.RESHAPE, Kind.TRANSPARENT) and ends_the_model(user))
-            for user in node.users
-        )
+def lacks_integer_form(node: fx.Node) -> bool:
+    kind = node.meta["kind"]
+    return kind is Kind.UNKNOWN or (kind is Kind.TRAILING and not ends_the_model(node))
 
-    refused = [
-        node.meta
-        for node in graph.nodes
-        if node.meta["kind"] is Kind.UNKNOWN
-        or (node.meta["kind"] is Kind.TRAILING and not ends_the_model(node))
-    ]
+
+def require_integer_forms(graph: fx.Graph) -> None:
+    refused = [node.meta for node in graph.nodes if lacks_integer_form(node)]
     if refused:
         first, *others = refused
         names = list(dict.fromkeys(f"{meta['name']!r} ({meta['operation']})" for meta in others))
@@ -97,10 +90,13 @@ def _loose(root: nn.Module, graph: fx.Graph, policy: Policy) -> list[str]:
     used = []
     for node in graph.nodes:
         target = str(node.target)
+        if node.meta["kind"] is Kind.STEP:
+            continue
         if node.op == "call_module" and not rule_for(module := root.get_submodule(target)):
             used += [name for name, _ in module.named_parameters(target)]
         # A constant that is only added, such as a position embedding, is a bias.
-        if node.op == "get_attr" and any(u.meta["kind"] is not Kind.ARITHMETIC for u in node.users):
+        kinds = {user.meta["kind"] for user in node.users}
+        if node.op == "get_attr" and kinds - {Kind.ARITHMETIC, Kind.STEP}:
             used.append(target)
     return _to_quantize(root, used, policy)
 

@@ -8,6 +8,7 @@ Each node's `meta` gets these flags:
     unsigned     never negative
     result       no weight layer follows
     tail         only elementwise steps, reshapes and a softmax follow
+    normalized   follows a softmax that ends the model
     own_scales   a concatenation that is only rearranged on its way to an output
 
 Version 1 of the placement took only raw values for the edge, and gave every concatenation one
@@ -26,10 +27,10 @@ from vecq_hw.conversion.kinds import (
     is_concatenation,
     operands,
     option,
+    rearranges,
 )
 
 _PREPROCESSING = (Kind.TRANSPARENT, Kind.RESHAPE, Kind.ARITHMETIC)
-_TRANSPOSES = ("permute", "transpose", "t", "swapaxes", "movedim")
 _READS_OTHER_FEATURES = ("groupnorm", "instancenorm")
 _NEVER_NEGATIVE = (*RECTIFIERS, "sigmoid", "hardsigmoid", "softplus", "abs", "exp", "square")
 _LOWER_BOUNDS = {"hardtanh": "min_val", "clamp": "min", "clip": "min", "clampmin": "min"}
@@ -43,6 +44,7 @@ def annotate(graph: fx.Graph, root: nn.Module, version: int) -> None:
         meta, sources = node.meta, operands(node)
         kind = meta["kind"]
         meta["raw"] = kind is Kind.INPUT or (kind in _PREPROCESSING and sources[0].meta["raw"])
+        meta["normalized"] = kind is Kind.TRAILING or any(x.meta["normalized"] for x in sources)
         meta["origin"] = sources[0].meta["origin"] if _maps_each_value(node) else node.name
         meta["edge"] = meta["raw"] or (version > 1 and _extends_edge(node))
         joins = version > 1 and is_concatenation(node) and bool(meta.get("float"))
@@ -67,23 +69,17 @@ def _look_ahead(node: fx.Node) -> None:
     users = [user for user in node.users if user.meta["kind"] is not Kind.CONSTANT]
     node.meta["result"] = all(u.meta["kind"] is not Kind.LAYER and u.meta["result"] for u in users)
     node.meta["tail"] = all(
-        u.meta["kind"] in (*ELEMENTWISE, Kind.RESHAPE, Kind.TRAILING) and u.meta["tail"]
+        u.meta["kind"] is Kind.TRAILING
+        or (u.meta["kind"] in (*ELEMENTWISE, Kind.RESHAPE) and u.meta["tail"])
         for u in users
     )
     node.meta["only_rearranged"] = all(
-        (_rearranges(u) or is_concatenation(u)) and u.meta["only_rearranged"] for u in users
+        (rearranges(u) or is_concatenation(u)) and u.meta["only_rearranged"] for u in users
     )
     # An output needs integers behind it, so what reaches one directly cannot stay in float.
     node.meta["exposed"] = any(u.op == "output" for u in node.users) or any(
-        (_rearranges(u) or u.meta["kind"] in (*ELEMENTWISE, Kind.TRAILING)) and u.meta["exposed"]
+        (rearranges(u) or u.meta["kind"] in (*ELEMENTWISE, Kind.TRAILING)) and u.meta["exposed"]
         for u in users
-    )
-
-
-def _rearranges(node: fx.Node) -> bool:
-    kind = node.meta["kind"]
-    return kind in (Kind.TRANSPARENT, Kind.RESHAPE) or (
-        kind is Kind.MOVE and node.meta["operation"] in _TRANSPOSES
     )
 
 
@@ -98,13 +94,15 @@ def _maps_each_value(node: fx.Node) -> bool:
 
 def _extends_edge(node: fx.Node) -> bool:
     return (
-        (_maps_each_value(node) or _rearranges(node))
+        (_maps_each_value(node) or rearranges(node))
         and all(x.meta["edge"] for x in operands(node))
         and not (node.meta["exposed"] or node.meta["result"])
     )
 
 
 def _cuts_negatives(node: fx.Node, root: nn.Module) -> bool:
+    if node.meta["kind"] is Kind.STEP:
+        return node.meta["never_negative"]
     name = node.meta["operation"]
     least = option(node, root, _LOWER_BOUNDS[name], 1) if name in _LOWER_BOUNDS else None
     return name in _NEVER_NEGATIVE or (isinstance(least, int | float) and least >= 0)

@@ -73,8 +73,13 @@ LAYERS: dict[type[nn.Module], Rule] = {
 
 
 def torch_class(module: nn.Module) -> type[nn.Module] | None:
-    """The layer of torch.nn whose computation `module` has, also through a subclass."""
+    """The layer of torch.nn whose computation `module` has, also through a subclass.
+
+    A float class of our own counts as well, if `LAYERS` has a rule for it.
+    """
     own = type(module)
+    if own in LAYERS:
+        return own
     stock = next(kind for kind in own.__mro__ if kind.__module__.startswith("torch.nn."))
     overridden = any(
         getattr(own, method, None) is not getattr(stock, method, None)

@@ -17,6 +17,7 @@ from torch import Tensor, fx, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils import _pytree as pytree
 
+from vecq_hw.conversion import stand_ins
 from vecq_hw.conversion.replacement import torch_class
 from vecq_hw.conversion.sizes import TracedFloat, TracedInt, TracedNumber, traced
 from vecq_hw.errors import UnsupportedError, VecQError
@@ -84,7 +85,8 @@ class Tracer(TorchFunctionMode):
         self._scope.pop()
 
     def _is_leaf(self, module: nn.Module) -> bool:
-        return module in self._leaves or torch_class(module) is not None
+        kind = torch_class(module)
+        return module in self._leaves or not (kind is None or kind in stand_ins.MODULES)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -92,6 +94,11 @@ class Tracer(TorchFunctionMode):
         draws = func.__name__.rstrip("_") in DRAWS
         if self._depth or not (draws or any(self._is_traced(x) for x in given)):
             return func(*args, **kwargs)
+        if stand_in := stand_ins.FUNCTIONS.get(func):
+            with self:
+                result = stand_in(*args, **kwargs)
+            if result is not NotImplemented:
+                return result
         name = func.__self__.__name__ if func.__name__ == "__get__" else func.__name__
         place = ".".join(filter(None, (self._scope[-1], name.strip("_"))))
         if name in _READS_VALUES or name == "__setitem__":

@@ -6,9 +6,12 @@ import collections
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 from torch import nn
 
+from vecq_hw.conversion.kinds import Kind
+from vecq_hw.conversion.model import QuantizedModel
 from vecq_hw.conversion.post_training.layers import Target, float_moments, pools
 from vecq_hw.conversion.post_training.lockstep import lockstep
 from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_form
@@ -16,6 +19,7 @@ from vecq_hw.conversion.post_training.moments import Moments
 from vecq_hw.conversion.post_training.ranges import fit_range
 from vecq_hw.conversion.samples import Split
 from vecq_hw.conversion.sites import placed_quantizers
+from vecq_hw.nn import VecQIdentity, VecQReLU
 from vecq_hw.quant.batches import Batch
 from vecq_hw.quant.running import run_example
 
@@ -34,7 +38,8 @@ def sweep(
     """
     batches = data.fitting
     in_turn = _round_the_irregular(twin, targets, batches, advance)
-    quantizers, pooled = placed_quantizers(model), pools(twin, batches[0])
+    quantizers = placed_quantizers(model) | _inside_steps(model)
+    pooled = pools(twin, batches[0])
     with (
         lockstep(model, [*in_turn, *quantizers], batches + data.held_out) as real,
         lockstep(twin, in_turn, batches) as exact,
@@ -63,6 +68,16 @@ def sweep(
     for name in left:
         targets[name].store(targets[name].solve(None))
         advance()
+
+
+def _inside_steps(model: nn.Module) -> dict[str, Any]:
+    """The quantizers with a measured range in the layers that rules have put in."""
+    nodes = model.program.graph.nodes if isinstance(model, QuantizedModel) else ()
+    paths = [str(node.target) for node in nodes if node.meta["kind"] is Kind.STEP]
+    parts = (
+        part for path in paths for part in model.get_submodule(path).named_modules(prefix=path)
+    )
+    return {name: part for name, part in parts if isinstance(part, VecQIdentity | VecQReLU)}
 
 
 def _round_the_irregular(

@@ -1,0 +1,3 @@
+"""Conversions of particular layers. Each module registers its own, with the decorators of
+`stand_ins.py` and `steps.py` or in the table `replacement.LAYERS`.
+"""
