@@ -9,6 +9,7 @@ from vecq_hw.ir.ops import (
     Concat,
     Conv,
     Embedding,
+    MatMul,
     Mul,
     Op,
     Pool,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from vecq_hw.ir.edges import InputEdge, OutputEdge
-from vecq_hw.ir.ops import Conv, Embedding, Op, Result
+from vecq_hw.ir.ops import Conv, Embedding, MatMul, Op, Result
 from vecq_hw.ir.types import LIMIT, Array, InvalidGraphError, Shape, Tensor, require
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ class Node:
     def macs(self) -> int:
         if isinstance(self.op, Scan):
             return self.inputs[0].pixels * self.op.body.macs
+        if isinstance(self.op, MatMul):
+            return self.output.size * self.inputs[0].channels // self.op.groups
         return self.output.size * self.op.fan_in if isinstance(self.op, Conv) else 0
 
 

@@ -171,6 +171,31 @@ class Mul(Op):
 
 
 @dataclass(frozen=True, eq=False)
+class MatMul(Op):
+    """Each pixel of `a` times the matrix `b`, whose rows are its pixels, group by group.
+
+    The channels of `a`, of `b` and of the result are each `groups` runs of equal length. If
+    `transposed`, the matrix has the pixels of `b` as its columns.
+    """
+
+    groups: int = 1
+    transposed: bool = False
+
+    def matrix_shape(self, b: Tensor) -> tuple[int, int]:
+        """The terms of each sum, and the results of one group at one pixel."""
+        run = b.channels // self.groups
+        return (run, b.pixels) if self.transposed else (b.pixels, run)
+
+    def infer(self, *inputs: Tensor) -> Result:
+        a, b = inputs
+        require(self.groups > 0 and b.channels % self.groups == 0, "the groups do not divide b")
+        terms, results = self.matrix_shape(b)
+        require(a.channels == self.groups * terms, "the matrices do not fit each other")
+        ends = [terms * u * v for u in (a.lo, a.hi) for v in (b.lo, b.hi)]
+        return (*a.shape[:2], self.groups * results), min(ends), max(ends)
+
+
+@dataclass(frozen=True, eq=False)
 class Concat(Op):
     """The channels of `a`, then those of `b`."""
 

@@ -105,6 +105,10 @@ def _kernel(node: ir.Node) -> Kernel:
     match op := node.op:
         case ir.Conv() if kernel := _conv(op, x, shape):
             return kernel
+        case ir.MatMul() if dtype := _exact_float(node.output.magnitude):
+            return lambda a, b: plain.matmul(op, a.astype(dtype), b.astype(dtype)).reshape(
+                -1, *shape
+            )
         case ir.Rescale():
             return _rescale(op)
         case ir.Piecewise():
@@ -119,6 +123,11 @@ def _kernel(node: ir.Node) -> Kernel:
             body = FastSimulator(op.body)
             return lambda x: plain.scan(op, x, body.run).reshape(-1, *shape)
     return lambda *inputs: plain.evaluate(node, *(x.astype(np.int64, copy=False) for x in inputs))
+
+
+def _exact_float(largest: int) -> type[np.floating[Any]] | None:
+    """The narrowest float type that holds every whole number up to `largest`."""
+    return np.float32 if largest <= 1 << 24 else np.float64 if largest <= 1 << 53 else None
 
 
 def _rescale(op: ir.Rescale) -> Kernel:
@@ -161,9 +170,8 @@ def _conv(
     """The sums, or their maximum over each `tile`; None if no float type holds them."""
     rows = op.weights.values.reshape(op.out_channels, -1)
     largest = int(np.abs(rows, dtype=np.int32).sum(axis=1, dtype=np.int64).max()) * x.magnitude
-    if max(largest, x.magnitude) > 1 << 53:
+    if (dtype := _exact_float(max(largest, x.magnitude))) is None:
         return None
-    dtype = np.float32 if max(largest, x.magnitude) <= 1 << 24 else np.float64
     window, (height, width, channels) = op.window, shape
     if op.groups == x.channels == channels > 1:
         return _depthwise(window, op.weights.values[..., 0].astype(dtype), shape)

@@ -57,6 +57,8 @@ def evaluate(node: ir.Node, *inputs: Array) -> Array:
             return x * op.left + inputs[1] * op.right
         case ir.Mul():
             return x * inputs[1]
+        case ir.MatMul():
+            return matmul(op, x, inputs[1]).reshape(shape)
         case ir.Concat():
             return np.concatenate(inputs, axis=-1)
         case ir.Reshape():
@@ -101,6 +103,17 @@ def scan(op: ir.Scan, x: Array, body: Callable[[list[Array]], list[Array]]) -> A
         states = body([pixels[:, :, step : step + 1], *states])
         emitted.append(states[0])
     return emitted[-1] if op.last_only else np.concatenate(emitted, axis=2)
+
+
+def matmul(op: ir.MatMul, a: Array, b: Array) -> Array:
+    """The result as (samples, pixels, groups, channels of a group)."""
+
+    def by_group(x: Array) -> Array:
+        count, height, width, channels = x.shape
+        return x.reshape(count, height * width, op.groups, channels // op.groups).swapaxes(1, 2)
+
+    matrices = by_group(b).swapaxes(2, 3) if op.transposed else by_group(b)
+    return np.asarray(by_group(a) @ matrices).swapaxes(1, 2)
 
 
 def _conv(op: ir.Conv, x: Array, shape: tuple[int, ...]) -> Array:
