@@ -10,11 +10,12 @@
 #define VQ_CHUNK 128
 #include "../kernels/vq_edges.h"
 #include "../kernels/vq_layers.h"
+#include "../kernels/vq_matmul.h"
 #include "vq_gemm.h"
 
 enum {
     VQ_RUN_LOOP, VQ_RUN_GEMM, VQ_RUN_COPY, VQ_RUN_FILL, VQ_RUN_ADD, VQ_RUN_MUL, VQ_RUN_POOL,
-    VQ_RUN_RESAMPLE, VQ_RUN_SHUFFLE, VQ_RUN_EMBEDDING
+    VQ_RUN_RESAMPLE, VQ_RUN_SHUFFLE, VQ_RUN_EMBEDDING, VQ_RUN_MATMUL
 };
 enum { ARENA = -1, MAX_THREADS = 256 };
 enum { DONE, UNUSUAL_INPUT, NO_MEMORY };
@@ -146,6 +147,7 @@ static void run_steps(const batch *b, const step *s, int32_t length, ptrdiff_t t
                 case VQ_RUN_FILL: vq_fill(s->params, y); break;
                 case VQ_RUN_ADD: vq_add(s->params, x, other, y); break;
                 case VQ_RUN_MUL: vq_mul(s->params, x, other, y); break;
+                case VQ_RUN_MATMUL: vq_matmul(s->params, x, other, y); break;
                 case VQ_RUN_POOL: vq_pool(s->params, x, y); break;
                 case VQ_RUN_RESAMPLE: vq_resample(s->params, x, y); break;
                 case VQ_RUN_SHUFFLE: vq_shuffle(s->params, x, y); break;
