@@ -39,7 +39,7 @@ def test_a_fifo_cut_short_is_kept_and_warned_of(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda d: d.update(version=2), "has version 2, and this vecq-hw reads version 1"),
+        (lambda d: d.update(version=3), "has version 3, and this vecq-hw reads versions 1 to 2"),
         (lambda d: d.pop("format"), "not a hardware plan"),
         (lambda d: d.update(clock=5), "no setting 'clock'"),
         (lambda d: d.update(clock_mhz="fast"), "clock_mhz must be a positive number"),

@@ -81,5 +81,5 @@ def test_a_build_that_lost_a_memory_file_gives_no_numbers(residual, tmp_path):
     bench = bench_of(residual)
     bench.folder = shutil.copytree(bench.folder, tmp_path / "build")
     next((bench.folder / "mem").iterdir()).unlink()
-    with pytest.raises(VecQError, match="is damaged"):
+    with pytest.raises(VecQError, match=r"cannot read mem/\w+\.mem. Set the top's MEM"):
         bench.run(op_cases.input_codes(residual.graph))

@@ -1,5 +1,6 @@
 """The generated project as a user meets it."""
 
+import re
 import subprocess
 from pathlib import Path
 
@@ -64,6 +65,17 @@ def test_a_node_name_stays_inside_one_comment(project):
 def test_each_module_passes_lint_by_itself():
     for path in sorted(RTL.glob("vecq_*.sv")):
         lint(RTL, "-y", ".", "vecq.sv", path.name)
+
+
+def test_generate_constructs_are_written_as_quartus_wants_them():
+    """Its Lite and Standard editions need the keyword, a label, and genvars declared beforehand."""
+    for path in sorted(RTL.parent.rglob("*.sv")):
+        text = re.sub(r"//.*", "", path.read_text())
+        assert not re.search(r"for\s*\(\s*genvar", text), path.name
+        regions = re.compile(r"\bgenerate\b.*?\bendgenerate\b", re.S)
+        assert all(re.search(r"begin\s*: ", region) for region in regions.findall(text))
+        outside = re.sub(r"\bfunction\b.*?\bendfunction\b", "", regions.sub("", text), flags=re.S)
+        assert not re.search(r"^  (if|for|case)\b|begin\s*: ", outside, re.M), path.name
 
 
 def test_output_is_deterministic():

@@ -11,13 +11,14 @@ from typing import Any
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
 from vecq_hw.hardware import fifos, resources, stages, wiring
+from vecq_hw.hardware.families import FAMILIES
 from vecq_hw.hardware.lowering import MAX_UNROLL, Folding, has_two_forms, is_depthwise
-from vecq_hw.hardware.parts import BRAM_BITS, Part
+from vecq_hw.hardware.parts import Part, as_stored
 from vecq_hw.hardware.resources import Resources
 from vecq_hw.hardware.stages import Design, Stage
 from vecq_hw.hardware.streams import MAX_WORD_BITS, Port
 
-FORMAT, VERSION = "vecq-hw plan", 1
+FORMAT, VERSION = "vecq-hw plan", 2
 DEFAULT_CLOCK_MHZ = 100.0
 FORMS = ("multiply", "thresholds")
 _MAX_SEARCH_LEVELS = 16
@@ -97,10 +98,11 @@ class Plan:
         notes, part, used = list(self._sized[1]), self.part, self.resources
         if part is None:
             return notes
-        if self.weight_bits > part.brams * BRAM_BITS:
+        held = part.brams * FAMILIES[part.family].bram_bits
+        if self.weight_bits > held:
             notes.append(
                 f"The weights do not fit the {part.board}: they take {self.weight_bits:,} bits, "
-                f"and its block RAM holds {part.brams * BRAM_BITS:,}. Use fewer bits a weight, "
+                f"and its block RAM holds {held:,}. Use fewer bits a weight, "
                 "a smaller network or a larger part."
             )
         for key, unit in (("luts", "LUTs"), ("dsps", "DSPs"), ("brams", "block RAMs")):
@@ -145,6 +147,7 @@ class Plan:
         }
         head = {"format": FORMAT, "version": VERSION}
         head |= {key: figures.pop(key) for key in ("part", "clock_mhz")}
+        head["part"] = self.part and as_stored(self.part)
         body = {"folding": folding, "fifo_depths": dict(self.fifo_depths), "figures": figures}
         return _layout(head | body) + "\n"
 

@@ -12,7 +12,7 @@ from vecq_hw import ir
 from vecq_hw._files import StrPath
 from vecq_hw.errors import VecQError
 from vecq_hw.hardware.lowering import MAX_UNROLL, Folding
-from vecq_hw.hardware.parts import find_part
+from vecq_hw.hardware.parts import Part, find_part, listed_part
 from vecq_hw.hardware.plan import FORMAT, FORMS, VERSION, Plan, choices
 from vecq_hw.hardware.planner import check_rate
 
@@ -37,10 +37,10 @@ def read_plan(path: StrPath, graph: ir.Graph) -> Plan:
 def _parse(data: Any, graph: ir.Graph) -> Plan:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise VecQError("This is not a hardware plan. Start from a generated plan.json.")
-    if data.get("version") != VERSION:
+    if type(data.get("version")) is not int or not 1 <= data["version"] <= VERSION:
         raise VecQError(
-            f"The plan has version {data.get('version')!r}, and this vecq-hw reads version "
-            f"{VERSION}. Upgrade vecq-hw or generate the plan again."
+            f"The plan has version {data.get('version')!r}, and this vecq-hw reads versions "
+            f"1 to {VERSION}. Upgrade vecq-hw or generate the plan again."
         )
     _known("The plan", data, _KEYS)
     entries = _table("folding", data.get("folding"))
@@ -58,9 +58,15 @@ def _parse(data: Any, graph: ir.Graph) -> Plan:
         graph,
         {name: _folding(name, entries[name], keys) for name, keys in wanted.items()},
         check_rate("clock_mhz", data.get("clock_mhz")),
-        None if data.get("part") is None else find_part(str(data["part"])),
+        _part(data.get("part")),
         {name: _count(f"The depth of {name!r}", d, _MAX_DEPTH) for name, d in depths.items()},
     )
+
+
+def _part(stored: Any) -> Part | None:
+    if stored is None:
+        return None
+    return find_part(stored) if isinstance(stored, dict) else listed_part(str(stored))
 
 
 def _names_are_as_written(entries: dict[str, Any], figures: Any) -> bool:

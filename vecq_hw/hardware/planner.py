@@ -9,7 +9,7 @@ from vecq_hw.errors import VecQError
 from vecq_hw.hardware import stages, wiring
 from vecq_hw.hardware.folding import TooSlowError, fold, fold_near
 from vecq_hw.hardware.lowering import Folding
-from vecq_hw.hardware.parts import Part, find_part
+from vecq_hw.hardware.parts import Part, PartLike, find_part
 from vecq_hw.hardware.plan import DEFAULT_CLOCK_MHZ, Plan, estimate
 from vecq_hw.hardware.resources import Resources
 
@@ -25,7 +25,7 @@ def make_plan(
     *,
     fps: float | None = None,
     clock_mhz: float | None = None,
-    part: str | None = None,
+    part: PartLike | None = None,
 ) -> Plan:
     """The cheapest plan that reaches `fps`, else the fastest to fit `part`, else a modest one."""
     clock = DEFAULT_CLOCK_MHZ if clock_mhz is None else check_rate("The clock", clock_mhz)

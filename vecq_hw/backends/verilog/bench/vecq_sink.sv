@@ -36,6 +36,7 @@ module vecq_sink #(
 
   always @(posedge clk)
     if (rst) begin
+      if (tvalid !== 1'b0) $fatal(1, "FAIL: %s has TVALID high in reset", NAME);
       void'($fseek(file, 0, 0));
       {frame, beat, refused} <= '0;
     end else begin

@@ -41,12 +41,12 @@ module vecq_add #(
   assign a_ready = enable && b_valid;
   assign b_ready = enable && a_valid;
 
-  if (FILE == "") begin : uniform
+  generate if (FILE == "") begin : uniform
     assign factors = {{LANES{F'(RIGHT)}}, {LANES{F'(LEFT)}}};
   end else begin : by_channel
     vecq_constants #(.WORDS(FOLDS), .BITS(2 * LANES * F), .FILE(FILE))
         constants (.clk, .rst, .enable, .step(in_valid && enable), .word(factors));
-  end
+  end endgenerate
 
   vecq_pipeline #(.CYCLES(FETCH + vecq::multiply_cycles(X, F) + 1))
       control (.clk, .rst, .in_valid, .advance(enable), .out_valid, .out_ready);

@@ -10,7 +10,7 @@ module vecq_counter #(
     output logic [BITS-1:0] value,
     output logic            last
 );
-  if (COUNT == 1) begin : still
+  generate if (COUNT == 1) begin : still
     wire unused = &{clk, rst, step};
     assign value = '0;
     assign last  = 1'b1;
@@ -23,5 +23,5 @@ module vecq_counter #(
         value <= value + 1'b1;
         last  <= value == BITS'(COUNT - 2);
       end
-  end
+  end endgenerate
 endmodule

@@ -8,7 +8,7 @@ module vecq_delay #(
     input  logic [BITS-1:0] now,
     output logic [BITS-1:0] later
 );
-  if (CYCLES == 0) begin : direct
+  generate if (CYCLES == 0) begin : direct
     wire unused = &{clk, enable};
     assign later = now;
   end else begin : registered
@@ -16,5 +16,5 @@ module vecq_delay #(
     wire [(CYCLES+1)*BITS-1:0] taps = {line, now};
     always_ff @(posedge clk) if (enable) line <= taps[CYCLES*BITS-1:0];
     assign later = taps[CYCLES*BITS+:BITS];
-  end
+  end endgenerate
 endmodule

@@ -15,7 +15,7 @@ module vecq_fifo #(
 );
   logic advance;
 
-  if (DEPTH <= 2) begin : registers
+  generate if (DEPTH <= 2) begin : registers
     logic [BITS-1:0] spare;
 
     vecq_pipeline #(.CYCLES(1)) control (
@@ -54,5 +54,5 @@ module vecq_fifo #(
           in_ready <= pop || stored != (A + 1)'(2 ** A - 2);
         end
       end
-  end
+  end endgenerate
 endmodule

@@ -77,7 +77,8 @@ module vecq_mac #(
   logic [UNITS*S-1:0] sums;
   logic [PE*Y-1:0] terms;
 
-  for (genvar u = 0; u < UNITS; u++) begin : unit
+  genvar u;
+  generate for (u = 0; u < UNITS; u++) begin : unit
     if (MULTIPLIER_BITS > 0) begin : multipliers
       vecq_dot_products #(
           .PE(SHARING), .SIMD(SIMD), .IN_BITS(IN_BITS), .IN_SIGNED(IN_SIGNED),
@@ -90,7 +91,7 @@ module vecq_mac #(
           .CODE_BITS(CODE_BITS), .STEP(STEP), .OFFSET(OFFSET), .SUM_BITS(STEP_BITS)
       ) dot (.clk, .enable, .values(values[u*X+:X]), .codes(codes[u*K+:K]), .sums(sums[u*S+:S]));
     end
-  end
+  end endgenerate
 
   logic starts_pass, counted, starts;
 

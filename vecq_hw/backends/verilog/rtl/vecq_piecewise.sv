@@ -56,7 +56,8 @@ module vecq_piecewise #(
   vecq_delay #(.BITS(LANES * 2 * LIMIT_BITS), .CYCLES(MULTIPLY + 4))
       until_clamp (.clk, .enable, .now(limits), .later(held_limits));
 
-  for (genvar p = 0; p < LANES; p++) begin : lane
+  genvar p;
+  generate for (p = 0; p < LANES; p++) begin : lane
     wire [IN_BITS-1:0] value = values[p*IN_BITS+:IN_BITS];
     wire signed [IN_BITS:0] signed_value = {IN_SIGNED && value[IN_BITS-1], value};
     logic [PIECE-1:0] chosen;
@@ -100,5 +101,5 @@ module vecq_piecewise #(
         level <= $signed(even[S-1:SHIFT]) >>> even_shift;
         out_data[p*OUT_BITS+:OUT_BITS] <= OUT_BITS'(level < lo ? lo : level > hi ? hi : level);
       end
-  end
+  end endgenerate
 endmodule

@@ -41,7 +41,7 @@ module vecq_reduce #(
   );
 
   // The result for the same beat of the position before
-  if (INNER <= 4 || KERNEL == 1) begin : in_registers
+  generate if (INNER <= 4 || KERNEL == 1) begin : in_registers
     vecq_delay #(.BITS(LANES * W), .CYCLES(KERNEL == 1 ? 0 : INNER - 1))
         earlier (.clk, .enable(take), .now(out_data), .later(so_far));
   end else begin : in_ram
@@ -55,7 +55,7 @@ module vecq_reduce #(
     always_ff @(posedge clk)
       if (rst) {head, tail} <= {A'(INNER - 3), A'(0)};
       else if (take) {head, tail} <= {head + 1'b1, tail + 1'b1};
-  end
+  end endgenerate
 
   always_ff @(posedge clk) begin
     if (rst || moved) opening <= rst || phase_last || cut_short;

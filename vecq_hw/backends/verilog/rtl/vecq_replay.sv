@@ -26,7 +26,7 @@ module vecq_replay #(
   always_ff @(posedge clk) if (rst || (step && last_beat)) first_pass <= rst || last_pass;
   assign needs_beat = PASSES == 1 || first_pass;
 
-  if (BEATS > 1 && PASSES > 1) begin : in_ram
+  generate if (BEATS > 1 && PASSES > 1) begin : in_ram
     logic [A-1:0] written;
 
     // The first pass is read back too, a cycle after its writing, which saves a multiplexer.
@@ -38,5 +38,5 @@ module vecq_replay #(
   end else begin : in_register
     wire unused = &beat;
     always_ff @(posedge clk) if (enable && needs_beat) values <= given;
-  end
+  end endgenerate
 endmodule

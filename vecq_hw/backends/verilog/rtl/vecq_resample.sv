@@ -51,13 +51,14 @@ module vecq_resample #(
   );
 
   // The loops, from the innermost
-  for (genvar i = 0; i < 5; i++) begin : nest
+  genvar i;
+  generate for (i = 0; i < 5; i++) begin : nest
     localparam int COUNT = i == 0 ? COLUMN_TAPS : i == 1 ? ROW_TAPS : i == 2 ? PIXEL_BEATS :
         i == 3 ? OUT_WIDTH : OUT_HEIGHT;
     logic [vecq::index_bits(COUNT)-1:0] value;
     wire step = enable && &(last | {5{1'b1}} << i);
     vecq_counter #(.COUNT(COUNT)) loop (.clk, .rst, .step, .value, .last(last[i]));
-  end
+  end endgenerate
 
   wire [RA-1:0] row_address = RA'(nest[4].value) << $clog2(ROW_TAPS) | RA'(nest[1].value);
   wire [CA-1:0] column_address = CA'(nest[3].value) << $clog2(COLUMN_TAPS) | CA'(nest[0].value);
@@ -115,7 +116,7 @@ module vecq_resample #(
       .out_tag(tap_weight), .out_valid(tap_valid), .out_ready(tap_ready), .*
   );
 
-  if (TAPS == 1 && W == 1) begin : picks
+  generate if (TAPS == 1 && W == 1) begin : picks
     wire unused = &tap_weight;
     vecq_resize #(.LANES(LANES), .IN_BITS(HELD_BITS), .SIGNED(HELD_SIGNED), .OUT_BITS(OUT_BITS))
         widen_result (.given(tap_data), .resized(out_data));
@@ -136,5 +137,5 @@ module vecq_resample #(
         .LANES(LANES), .BITS(OUT_BITS), .MAXIMUM(0), .SIZE(TAPS), .KERNEL(TAPS), .STRIDE(TAPS),
         .INNER(1)
     ) add_up (.in_data(term_data), .in_valid(term_valid), .in_ready(term_ready), .*);
-  end
+  end endgenerate
 endmodule

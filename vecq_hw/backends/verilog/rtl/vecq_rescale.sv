@@ -48,7 +48,8 @@ module vecq_rescale #(
   vecq_resize #(.LANES(LANES), .IN_BITS(ADDEND_BITS), .OUT_BITS(S))
       widen (.given(held_addends), .resized(wide_addends));
 
-  for (genvar p = 0; p < LANES; p++) begin : lane
+  genvar p;
+  generate for (p = 0; p < LANES; p++) begin : lane
     wire [S-1:0] sum = products[p*S+:S] + wide_addends[p*S+:S];
     wire unused_fraction = &sum;
     logic signed [KEPT-1:0] shifted;
@@ -60,5 +61,5 @@ module vecq_rescale #(
         else if (shifted > $signed(KEPT'(HI))) out_data[p*OUT_BITS+:OUT_BITS] <= OUT_BITS'(HI);
         else out_data[p*OUT_BITS+:OUT_BITS] <= shifted[OUT_BITS-1:0];
       end
-  end
+  end endgenerate
 endmodule

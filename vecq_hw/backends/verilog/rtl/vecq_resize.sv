@@ -10,7 +10,7 @@ module vecq_resize #(
 );
   wire unused = &given;
 
-  if (IN_BITS == OUT_BITS) begin : same
+  generate if (IN_BITS == OUT_BITS) begin : same
     assign resized = given;
   end else if (SIGNED) begin : with_sign
     always_comb
@@ -20,5 +20,5 @@ module vecq_resize #(
     always_comb
       for (int i = 0; i < LANES; i++)
         resized[i*OUT_BITS+:OUT_BITS] = OUT_BITS'(given[i*IN_BITS+:IN_BITS]);
-  end
+  end endgenerate
 endmodule

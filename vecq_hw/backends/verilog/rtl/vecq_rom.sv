@@ -15,11 +15,23 @@ module vecq_rom #(
   logic [BITS-1:0] fetched;
 
   // Synthesizers elaborate each module with its defaults too, where there is no file.
-  if (FILE != "") begin : filled
+  generate if (FILE != "") begin : filled
     initial $readmemh(FILE, memory);
+    // Simulators only warn of a missing file, and run on without weights. Quartus is the one
+    // synthesizer that does not define SYNTHESIS.
+`ifndef SYNTHESIS
+`ifndef ALTERA_RESERVED_QIS
+    int file;
+    initial begin
+      file = $fopen(FILE, "r");
+      if (file == 0) $fatal(1, "FAIL: cannot read %0s. Set the top's MEM to its folder.", FILE);
+      else $fclose(file);
+    end
+`endif
+`endif
   end else begin : blank
     initial memory[0] = '0;
-  end
+  end endgenerate
 
   always_ff @(posedge clk)
     if (enable) begin

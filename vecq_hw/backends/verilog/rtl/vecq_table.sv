@@ -28,7 +28,8 @@ module vecq_table #(
   vecq_counter #(.COUNT(FOLDS))
       folds (.clk, .rst, .step(in_valid && in_ready), .value(fold), .last(unused_last));
 
-  for (genvar p = 0; p < LANES; p++) begin : lane
+  genvar p;
+  generate for (p = 0; p < LANES; p++) begin : lane
     localparam NAME = {FILES, "_", vecq::digits(p), ".mem"};
     wire [IN_BITS-1:0] value = in_data[p*IN_BITS+:IN_BITS];
     wire [A-1:0] address = A'({fold, value[INDEX_BITS-1:0]});
@@ -36,5 +37,5 @@ module vecq_table #(
 
     vecq_rom #(.WORDS(WORDS), .BITS(OUT_BITS), .FILE(FILES == "" ? "" : NAME))
         rom (.clk, .enable(in_ready), .address, .word(out_data[p*OUT_BITS+:OUT_BITS]));
-  end
+  end endgenerate
 endmodule

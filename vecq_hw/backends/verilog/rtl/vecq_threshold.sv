@@ -46,8 +46,9 @@ module vecq_threshold #(
   vecq_resize #(.LANES(LANES), .IN_BITS(IN_BITS), .SIGNED(IN_SIGNED), .OUT_BITS(W))
       widen (.given(in_data), .resized(values));
 
-  for (genvar p = 0; p < LANES; p++) begin : lane
-    for (genvar l = 0; l < LEVELS; l++) begin : level
+  genvar p, l;
+  generate for (p = 0; p < LANES; p++) begin : lane
+    for (l = 0; l < LEVELS; l++) begin : level
       localparam NAME = {FILES, "_", vecq::digits(p * LEVELS + l), ".mem"};
       localparam int A = vecq::index_bits(FOLDS << l);
       logic [F+l-1:0] path, held_path;  // the beat, and then one bit for each comparison
@@ -76,5 +77,5 @@ module vecq_threshold #(
 
     always_ff @(posedge clk)
       if (enable) out_data[p*Y+:Y] <= (count ^ {Y{falls[p]}}) + (falls[p] ? Y'(HI + 1) : Y'(LO));
-  end
+  end endgenerate
 endmodule

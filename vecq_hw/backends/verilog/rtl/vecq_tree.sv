@@ -25,7 +25,8 @@ module vecq_tree #(
     if (level > 0 && bits_at > SUM_BITS) bits_at = SUM_BITS;
   endfunction
 
-  for (genvar l = 0; l <= LEVELS; l++) begin : level
+  genvar l;
+  generate for (l = 0; l <= LEVELS; l++) begin : level
     localparam int N = terms_at(l);
     localparam int W = bits_at(l);
     logic [LANES*N*W-1:0] values;
@@ -54,7 +55,7 @@ module vecq_tree #(
             if (M % 2 == 1) values[(p*N+N-1)*W+:W] <= below[(p*M+M-1)*W+:W];
           end
     end
-  end
+  end endgenerate
 
   vecq_resize #(.LANES(LANES), .IN_BITS(bits_at(LEVELS)), .SIGNED(SIGNED), .OUT_BITS(SUM_BITS))
       widen (.given(level[LEVELS].values), .resized(sums));

@@ -54,12 +54,13 @@ module vecq_window #(
   logic move_pad, move_wait, move_valid, move_ready, unused_tag;
 
   // The loops, from the innermost
-  for (genvar i = 0; i < 6; i++) begin : nest
+  genvar i;
+  generate for (i = 0; i < 6; i++) begin : nest
     localparam int COUNT = i == 0 ? GROUP_BEATS : i == 1 ? KERNEL_X : i == 2 ? KERNEL_Y :
         i == 3 ? GROUPS : i == 4 ? OUT_WIDTH : OUT_HEIGHT;
     assign step[i] = advance && &(last | {6{1'b1}} << i);
     vecq_loop #(.COUNT(COUNT)) loop (.clk, .rst, .step(step[i]), .last(last[i]), .carry(carry[i]));
-  end
+  end endgenerate
   wire unused = &carry;
 
   vecq_axis #(
