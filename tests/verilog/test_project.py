@@ -83,7 +83,7 @@ def test_output_is_deterministic():
     assert first == second
 
 
-@pytest.mark.parametrize(("case", "op"), [("scan", "Scan"), ("embedding", "Embedding")])
+@pytest.mark.parametrize(("case", "op"), [("scan", "Scan")])
 @pytest.mark.parametrize("call", [verilog.render, verilog.load])
 def test_other_ops_are_refused_by_name(call, case, op):
     with pytest.raises(UnsupportedError, match=f"Node '{case}'.* no module for {op}.* hls or c"):

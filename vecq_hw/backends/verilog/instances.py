@@ -15,7 +15,7 @@ from vecq_hw.errors import UnsupportedError
 from vecq_hw.hardware import memories, stages
 from vecq_hw.hardware.streams import Stream
 
-SUPPORTED = tuple(op for op in ir.Op.__subclasses__() if op not in (ir.Embedding, ir.Scan))
+SUPPORTED = tuple(op for op in ir.Op.__subclasses__() if op is not ir.Scan)
 
 
 @dataclass
@@ -243,3 +243,12 @@ def _add(stage: stages.Add, it: Instance) -> None:
     else:
         it.set(FOLDS=stage.folds)
         it.with_file(hex_words(*((memories.by_lane(f, stage.lanes).T, bits) for f in factors)))
+
+
+@_configure.register
+def _embedding(stage: stages.Embedding, it: Instance) -> None:
+    rows, grid = len(stage.op.weights.values), stage.op.weights.grid
+    by_fold = memories.embedding_codes(stage).reshape(rows, stage.folds, -1).swapaxes(0, 1)
+    del it.parameters["IN_SIGNED"]
+    it.set(FOLDS=stage.folds, ROWS=rows, CODE_BITS=grid.bits, STEP=grid.step, OFFSET=grid.offset)
+    it.with_file(hex_words((by_fold.reshape(-1, stage.lanes), grid.bits)))
