@@ -40,6 +40,8 @@ def limits(node: ir.Node) -> tuple[int, int]:
     match op := node.op:
         case ir.Conv() if not is_depthwise(op):
             return op.out_channels // op.groups, op.weights.values.shape[3]
+        case ir.MatMul():
+            return op.matrix_shape(node.inputs[1])[::-1]
         case ir.Shuffle():
             return _moved_together(op), 1
         case ir.Concat() | ir.Scan():
@@ -60,6 +62,8 @@ def lower(node: ir.Node, name: str, folding: Folding) -> list[Stage]:
     match op:
         case ir.Conv():
             return _conv(node, op, name, folding)
+        case ir.MatMul():
+            return [_matmul(node, op, name, folding)]
         case ir.Pool():
             return _pool(node, op, name, lanes)
         case ir.Resample():
@@ -111,6 +115,15 @@ def _conv(node: ir.Node, op: ir.Conv, name: str, folding: Folding) -> list[Stage
         chain = [stages.Pool(*wires, "max", x.shape[:2], (1, 1), window.stride)]
     inputs = chain[0].outputs if chain else (source,)
     return [*chain, stages.Mac(name, node.name, inputs, (result,), op, pe, simd, depthwise)]
+
+
+def _matmul(node: ir.Node, op: ir.MatMul, name: str, folding: Folding) -> Stage:
+    (a, b), pe, simd = node.inputs, folding.pe, folding.simd
+    terms, results = op.matrix_shape(b)
+    by_term, by_result = Layout.of(simd, terms), Layout.of(pe, results)
+    inputs = Stream(a, by_term), Stream(b, by_term if op.transposed else by_result)
+    outputs = (Stream(node.output, by_result),)
+    return stages.MatMul(name, node.name, inputs, outputs, op, pe, simd, terms, results, a.pixels)
 
 
 def _pool(node: ir.Node, op: ir.Pool, name: str, lanes: int) -> list[Stage]:

@@ -160,6 +160,8 @@ def choices(graph: ir.Graph, prefix: str = "") -> Iterator[tuple[str, str, tuple
         name = prefix + node.output.name
         if isinstance(node.op, ir.Conv):
             yield name, node.name, ("pe",) if is_depthwise(node.op) else ("pe", "simd")
+        elif isinstance(node.op, ir.MatMul):
+            yield name, node.name, ("pe", "simd")
         elif has_two_forms(node):
             yield name, node.name, ("lanes", "form")
         elif not isinstance(node.op, ir.Reshape):
@@ -182,7 +184,9 @@ def _check(stage: Stage) -> None:
     widths = [x.width for x in stage.inputs + stage.outputs]
     if isinstance(stage, stages.Input | stages.Output):
         widths.append(stage.port.width)
-    unrolled = stage.pe * stage.simd if isinstance(stage, stages.Mac) else stage.lanes
+    unrolled = (
+        stage.pe * stage.simd if isinstance(stage, stages.Mac | stages.MatMul) else stage.lanes
+    )
     if max(widths) > MAX_WORD_BITS:
         cause = f"has a word of {max(widths):,} bits, and a stream holds {MAX_WORD_BITS:,}"
     elif unrolled > MAX_UNROLL:
@@ -199,7 +203,7 @@ _SUMMED = ("weight_bits", "memory_bits", "estimated_luts", "estimated_dsps", "es
 
 def _row(stage: Stage) -> dict[str, Any]:
     used = _with_fifos(stage)
-    mac = isinstance(stage, stages.Mac) and f"{stage.pe} x {stage.simd}"
+    mac = isinstance(stage, stages.Mac | stages.MatMul) and f"{stage.pe} x {stage.simd}"
     return {
         "stage": stage.name,
         "node": stage.label,

@@ -28,6 +28,8 @@ def steps_of(stage: stages.Stage) -> Steps:
         case stages.Mac():
             passes = np.arange(1, stage.out_folds + 1) * stage.in_folds - 1
             return _repeated(stage, np.arange(stage.in_folds), passes)
+        case stages.MatMul():
+            return _matmul(stage)
         case stages.Scan():
             return _scan(stage)
         case stages.Convert():
@@ -61,6 +63,14 @@ def _repeated(stage: stages.Stage, reads: Array, writes: Array) -> Steps:
     starts = np.arange(count) * (stage.cycles // count)
     read, write = (np.tile(np.isin(at, steps), count) for steps in (reads, writes))
     return Steps(np.add.outer(starts, at).ravel(), (read,), (write,))
+
+
+def _matmul(stage: stages.MatMul) -> Steps:
+    loads = stage.inputs[1].beats
+    step = np.arange(stage.cycles) - loads
+    reads = (step >= 0) & (step // stage.in_folds % stage.out_folds == 0)
+    writes = (step >= 0) & (step % stage.in_folds == stage.in_folds - 1)
+    return _dense(stage, (reads, slice(loads)), (writes,))
 
 
 def _scan(stage: stages.Scan) -> Steps:

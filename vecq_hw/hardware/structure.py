@@ -174,6 +174,18 @@ def _mac(stage: stages.Mac, it: Structure) -> None:
 
 
 @_build.register
+def _matmul(stage: stages.MatMul, it: Structure) -> None:
+    (a, b), y = stage.inputs, stage.outputs[0]
+    it.add(counter=3 * _log2(stage.depth), accumulator=y.width)
+    it.add(product_tree=stage.pe * _tree(stage.simd, a.tensor.bits + b.tensor.bits))
+    it.multipliers(stage.pe * stage.simd, _with_sign(a.tensor), _with_sign(b.tensor))
+    for _ in range(stage.banks):
+        it.ram(stage.depth, b.width)
+    if stage.out_folds > 1:
+        it.ram(stage.in_folds, a.width)
+
+
+@_build.register
 def _convert(stage: stages.Convert, it: Structure) -> None:
     x, y = stage.inputs[0], stage.outputs[0]
     unit = math.gcd(x.lanes, y.lanes, *x.layout.runs, *y.layout.runs)

@@ -158,6 +158,14 @@ def _mac(stage: stages.Mac) -> Kernel:
     )
 
 
+@_kernel.register
+def _matmul(stage: stages.MatMul) -> Kernel:
+    shape = {"GROUPS": stage.op.groups, "TERMS": stage.terms, "RESULTS": stage.results}
+    return _call(
+        stage, "matmul", "matmul", PIXELS=stage.pixels, TRANSPOSED=stage.op.transposed, **shape
+    )
+
+
 def _lanewise(stage: Stage, function: str, tables: dict[str, Array], **constants: int) -> Kernel:
     """`tables` have a row for each channel, or one for all."""
     roms = [

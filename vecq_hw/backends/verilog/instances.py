@@ -15,7 +15,7 @@ from vecq_hw.errors import UnsupportedError
 from vecq_hw.hardware import memories, stages
 from vecq_hw.hardware.streams import Stream
 
-SUPPORTED = tuple(op for op in ir.Op.__subclasses__() if op is not ir.Scan)
+SUPPORTED = tuple(op for op in ir.Op.__subclasses__() if op not in (ir.MatMul, ir.Scan))
 
 
 @dataclass

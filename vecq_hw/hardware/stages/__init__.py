@@ -15,5 +15,6 @@ from vecq_hw.hardware.stages.lanewise import (
     Threshold,
 )
 from vecq_hw.hardware.stages.mac import Mac
+from vecq_hw.hardware.stages.matmul import MatMul
 from vecq_hw.hardware.stages.plumbing import Concat, Convert, Drain, Fork, Input, Output
 from vecq_hw.hardware.stages.windows import LineBuffer, Pool, Resample, Window

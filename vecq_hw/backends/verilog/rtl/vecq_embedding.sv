@@ -44,7 +44,7 @@ module vecq_embedding #(
   genvar p;
   generate
     for (p = 0; p < LANES; p = p + 1) begin : lane
-      wire [31:0] weight = STEP * 32'(codes[p*CODE_BITS+:CODE_BITS]) + 32'(OFFSET);
+      wire [63:0] weight = 64'(STEP) * 64'(codes[p*CODE_BITS+:CODE_BITS]) + OFFSET;
       wire unused = &weight;
 
       always_ff @(posedge clk) if (advance) out_data[p*OUT_BITS+:OUT_BITS] <= weight[OUT_BITS-1:0];
