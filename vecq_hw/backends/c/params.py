@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vecq_hw import ir
+from vecq_hw.backends.c import matmul
 from vecq_hw.backends.c.schedule import Copy, Fill, Fused, is_depthwise
 from vecq_hw.backends.c.structs import (
     Long,
@@ -67,6 +68,8 @@ def _layer(fused: Fused) -> Struct:
             return common | {"left": typed_array(op.left), "right": typed_array(op.right)}
         case ir.Mul():
             return common
+        case ir.MatMul():
+            return common | matmul.describe(node, op)
         case ir.Embedding():
             return common | {"weights": _weights(node, op.weights)}
         case ir.Shuffle():
