@@ -5,8 +5,6 @@ from importlib.resources import files
 import numpy as np
 import onnx
 import pytest
-from qonnx.core.modelwrapper import ModelWrapper
-from qonnx.transformation.qonnx_to_qcdq import QuantToQCDQ
 
 import vecq_hw
 from tests.compiler.cases import CASES
@@ -70,13 +68,6 @@ def test_faulty_node_is_named(name):
         vecq_hw.compile_qonnx(model)
 
 
-def test_softmax_whose_axis_is_merged_with_another():
-    net = Net()
-    model = net.model(net.Flatten(net.Softmax(net.codes(3, 4), **BAD)))
-    with pytest.raises(UnsupportedError, match="'culprit': a reshape after Softmax"):
-        vecq_hw.compile_qonnx(model)
-
-
 def test_output_past_62_bits():
     net = Net()
     y, z = (net.dense(net.codes(4, bits=32), 2, bits=24) for _ in range(2))
@@ -108,13 +99,6 @@ def test_float_model():
     path = files("qonnx.data") / "onnx" / "mnist-conv" / "model.onnx"
     with pytest.raises(VecQError, match=r"float model.*quantize"):
         vecq_hw.compile_qonnx(path)
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning:qonnx")
-def test_qcdq_model():
-    model = ModelWrapper(CASES["domain_finn_opset_11"].model, make_deepcopy=True)
-    with pytest.raises(VecQError, match=r"QCDQ"):
-        vecq_hw.compile_qonnx(model.transform(QuantToQCDQ()).model)
 
 
 @pytest.mark.parametrize("input_format", [None, "uint8"])

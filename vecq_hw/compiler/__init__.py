@@ -19,7 +19,7 @@ from vecq_hw._files import StrPath
 from vecq_hw.compiler.footprint import warn_of_large_constants
 from vecq_hw.compiler.lowering import at_node, inputs, lower_graph
 from vecq_hw.compiler.lowering.outputs import lower_output
-from vecq_hw.compiler.reading import loader, normalize
+from vecq_hw.compiler.reading import integers, loader, normalize
 from vecq_hw.compiler.simplify import fold_padding, keep_last_step
 from vecq_hw.compiler.tensors.context import Context, InputLayoutError
 from vecq_hw.compiler.tensors.values import Constant, UnquantizedInputError, Value
@@ -89,10 +89,9 @@ def _formats(
     infos: list[onnx.ValueInfoProto], given: str | Mapping[str, str] | None
 ) -> dict[str, inputs.InputFormat]:
     names = [info.name for info in infos]
+    types = {x.name: x.type.tensor_type.elem_type for x in infos}
     texts = {
-        x.name: str(t)
-        for x in infos
-        if (t := inputs.element_type(x)).kind in "iu" and t.itemsize < 4
+        name: integers.NARROW_TYPES[t] for name, t in types.items() if t in integers.NARROW_TYPES
     }
     texts |= dict.fromkeys(names, given) if isinstance(given, str) else dict(given or {})
     if unknown := texts.keys() - names:
@@ -157,7 +156,7 @@ def _finish(
     writers = {name: node for node in model.graph.node for name in node.output}
     for output in model.graph.output:
         with at_node(cx, writers.get(output.name, onnx.NodeProto(name=output.name))):
-            lowered.append(lower_output(cx, output.name))
+            lowered.append(lower_output(cx, output.name, integers.output_type(output)))
     outputs, edges, layers = zip(*lowered, strict=True)
     nodes = live_nodes(cx.builder.nodes, outputs)
     names = [x.name for x in normalize.model_inputs(model.graph)]

@@ -52,7 +52,8 @@ class OutputEdge(Edge):
     """`code * scale[c] + bias[c]` in float64, then `steps` and `function`, stored as float32.
 
     Softmax and LogSoftmax run over `axes` of `shape`. If only parts of a Concat have one, it runs
-    over each row of each matrix in `sets`, which hold flat positions.
+    over each row of each matrix in `sets`, which hold flat positions. `final_steps` are the
+    quantizers after one, with scalar constants. A model's integer output is stored as its `dtype`.
     """
 
     scale: Array | float = 1.0
@@ -61,10 +62,12 @@ class OutputEdge(Edge):
     axes: tuple[int, ...] = ()
     steps: tuple[Step, ...] = ()
     sets: tuple[Array, ...] = ()
+    final_steps: tuple[Step, ...] = ()
+    dtype: str = "float32"
 
     @property
     def has_functions(self) -> bool:
-        return _has_functions(self.steps)
+        return _has_functions(self.steps + self.final_steps)
 
 
 def _has_functions(steps: tuple[Step, ...]) -> bool:

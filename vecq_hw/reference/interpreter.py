@@ -126,7 +126,10 @@ class Reference:
                 if node and node.kind in QUANTIZERS and node in self._folded:
                     title = node.name if layer.kind == "Scan" else layer.name
                     values = Single.of(known[node.outputs[0]], track=False).data[0]
-                    yield Weights(title, node.name, values, known[node.inputs[1]].floats[0])
+                    grid = known[node.outputs[0]].grid
+                    by_axis = grid and node.kind == "DequantizeLinear"
+                    scale = grid.scale if grid and by_axis else known[node.inputs[1]]
+                    yield Weights(title, node.name, values, scale.floats[0])
 
     def constants(self, graph: Graph) -> dict[str, Real]:
         if graph not in self._constants:

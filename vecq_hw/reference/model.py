@@ -10,6 +10,7 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from vecq_hw.reference.qoperators import spelled_out
 from vecq_hw.reference.rationals import Array
 
 #: Stands for a Round and the Clip after it, as a loop's body has to spell a quantizer.
@@ -68,7 +69,9 @@ def read(content: bytes) -> tuple[Graph, int]:
 def _graph(proto: onnx.GraphProto, is_body: bool) -> Graph:
     constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in proto.initializer}
     inputs = [_port(info) for info in proto.input if info.name not in constants]
-    writers = {name: node for node in map(_node, proto.node) for name in node.outputs}
+    nodes = [_node(part) for node in proto.node for part in spelled_out(node)]
+    writers = {name: node for node in nodes for name in node.outputs}
+    writers |= _clipped_quantizers(writers)
     for name, node in writers.items() if is_body else ():
         before = writers.get(node.inputs[0]) if node.kind == "Clip" else None
         if before and before.kind == "Round" and len(node.inputs) == 3:
@@ -79,6 +82,17 @@ def _graph(proto: onnx.GraphProto, is_body: bool) -> Graph:
     # The file's own order is kept as far as it is a valid one.
     names = [name for name, node in writers.items() if node in needed and name]
     return Graph(inputs, outputs, constants, list(_in_order(writers, names)))
+
+
+def _clipped_quantizers(writers: dict[str, Node]) -> dict[str, Node]:
+    """A QuantizeLinear and a Clip on its codes are one quantizer, with the limits as inputs."""
+    found = {}
+    for name, node in writers.items():
+        before = writers.get(node.inputs[0]) if node.kind == "Clip" and node.inputs[1:] else None
+        if before and before.kind == "QuantizeLinear":
+            operands = (*(*before.inputs, "")[:3], *node.inputs[1:])
+            found[name] = replace(before, inputs=operands, outputs=node.outputs)
+    return found
 
 
 def _in_order(writers: dict[str, Node], wanted: list[str]) -> Iterator[Node]:

@@ -30,10 +30,12 @@ def _mirrored(
     )
 
 
-#: QONNX's rounding modes, in floats and in fractions. BIPOLAR has the codes 0 and 1.
+#: QONNX's rounding modes, in floats and in fractions. BIPOLAR has the codes 0 and 1. HALF_ODD is
+#: what QuantizeLinear comes to under an odd zero point.
 MODES: dict[str, tuple[Callable[[Array], Array], Callable[[Fraction], int]]] = {
     "ROUND": (np.rint, round),
     "HALF_EVEN": (np.rint, round),
+    "HALF_ODD": (lambda x: np.rint(x - 1) + 1, lambda v: round(v - 1) + 1),
     "FLOOR": (np.floor, math.floor),
     "CEIL": (np.ceil, math.ceil),
     "DOWN": (np.trunc, math.trunc),

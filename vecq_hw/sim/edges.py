@@ -55,4 +55,4 @@ def decode(edge: ir.OutputEdge, codes: Array) -> Array:
         y = y.transpose(0, 3, 1, 2)
     axes = tuple(axis + 1 for axis in edge.axes)
     y = apply_function(edge.function, y.reshape(len(y), *edge.shape), axes, edge.sets)
-    return np.asarray(y, np.float32, order="C")
+    return np.asarray(run_steps(edge.final_steps, y), edge.dtype, order="C")

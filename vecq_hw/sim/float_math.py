@@ -56,11 +56,24 @@ def round_codes(x: Any, mode: str) -> Any:
     return _ROUNDINGS[mode](x)
 
 
+def _count(thresholds: Any, x: Any) -> Any:
+    """How many of the ascending thresholds, along their last axis, each value reaches."""
+    size = thresholds.shape[-1]
+    starts = np.arange(0, thresholds.size, size).reshape(thresholds.shape[:-1])
+    count = np.zeros(x.shape, np.int64)
+    for bit in reversed(range(size.bit_length())):
+        more = np.minimum(count + (1 << bit), size)
+        count = np.where(x >= thresholds.take(starts + more - 1), more, count)
+    return np.where(np.isnan(x), x, count.astype(x.dtype))
+
+
 def _after_each_step(steps: Sequence[tuple[str, Any]], x: Any) -> Iterator[Any]:
     saved = {}
     for operation, operand in steps:
         if operation == "save":
             saved[operand] = x
+        elif operation == "count":
+            x = _count(np.asarray(operand, x.dtype), x)
         elif operand is None:
             x = np.asarray(_FUNCTIONS[operation](x.astype(np.float64)), x.dtype)
         else:

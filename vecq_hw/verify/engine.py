@@ -76,7 +76,7 @@ class EngineCheck:
             if (a != b).any():
                 yield batch.first_difference((edge.name, "encode"), self.engine, a != b, a, b)
         for end, y, b in zip(self.graph.output_edges, outputs, decode(outputs), strict=True):
-            a = edges.decode(end, y)
+            a = edges.decode(end, y).astype(np.float32)
             floor = 2.0**-48 * np.abs(a).max() + np.finfo(np.float32).tiny
             wrong = (a != b) & ~(np.abs(a - b) <= _DECODING_ERROR * np.abs(a) + floor)
             if wrong.any():

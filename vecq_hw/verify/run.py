@@ -247,7 +247,8 @@ class _Checks:
         return None if self.model is None else TorchCheck(self.pairing, self.model, inputs, batch)
 
     def _decoded(self, codes: Sequence[Array]) -> list[Array]:
-        return list(map(edges.decode, self.graph.output_edges, codes))
+        outputs = map(edges.decode, self.graph.output_edges, codes)
+        return [y if y.dtype.kind == "f" else y.astype(np.float64) for y in outputs]
 
 
 def _in_turn(codes: Mapping[str, Array], probe: Probe, rounding: Rounding) -> Array:

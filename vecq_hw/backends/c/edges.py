@@ -33,6 +33,7 @@ def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct:
         cause = f"its {edge.function} runs over axes that are not adjacent"
         raise UnsupportedError(edge.name, cause, "apply it outside the model")
     sets = [np.insert(members, 0, members.shape[1], axis=1).ravel() for members in edge.sets]
+    final = _steps(edge.name, edge.final_steps, y, np.float64)
     return _layout(edge, y) | {
         "function": Symbol(edge.function or "identity"),
         "classes": classes,
@@ -41,6 +42,7 @@ def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct:
         "bias": np.broadcast_to(edge.bias, y.channels).astype(np.float64),
         **_steps(edge.name, edge.steps, y, np.float64),
         "sets": np.concatenate([*sets, [0]]).astype(np.int32) if sets else None,
+        **{f"final_{key}": member for key, member in final.items()},
     }
 
 
@@ -50,10 +52,15 @@ def _steps(name: str, steps: tuple[Step, ...], x: ir.Tensor, dtype: type[np.floa
         slot, count = 0, 0
         if isinstance(operand, int):
             slot = operand
+        elif operand is not None and operation == "count":
+            table = np.asarray(operand, dtype).reshape(-1, operand.shape[-1])
+            numbers = np.arange(len(table)).reshape(operand.shape[:-1])
+            constants.append(table[_period(numbers, x)].ravel())
+            count, slot = len(constants[-1]), operand.shape[-1]
         elif operand is not None:
             constants.append(_period(np.asarray(operand, dtype), x))
             count = len(constants[-1])
-        if slot >= _SLOTS:
+        if slot >= _SLOTS and not count:
             cause = f"its float arithmetic holds over {_SLOTS} values at once"
             raise UnsupportedError(name, cause, "apply that function outside the model")
         rows.append((Symbol(f"step_{operation}"), count, slot))

@@ -46,6 +46,8 @@ def host_outputs(plan: Plan) -> list[dict[str, str]]:
             steps=_steps(edge.steps),
             sets=[members.tolist() for members in edge.sets],
             function=edge.function,
+            final_steps=_steps(edge.final_steps),
+            result_type=edge.dtype,
             axes=tuple(int(axis) + 1 for axis in edge.axes),
         )
         for port, edge in zip(plan.outputs, plan.graph.output_edges, strict=True)

@@ -13,6 +13,7 @@ from vecq_hw.compiler.lowering import (
     constants,
     elementwise,
     movement,
+    qdq,
     quantizers,
     recurrence,
     resizing,
@@ -20,12 +21,13 @@ from vecq_hw.compiler.lowering import (
     windows,
 )
 from vecq_hw.compiler.reading.lookahead import (
-    REARRANGING,
+    AFTER_FINAL_SOFTMAX,
     bound_for_outputs,
     constants_first,
     quantizers_ahead,
 )
-from vecq_hw.compiler.reading.normalize import QUANT_DOMAIN, reads
+from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN
+from vecq_hw.compiler.reading.normalize import reads
 from vecq_hw.compiler.tensors import batch
 from vecq_hw.compiler.tensors.context import Context, Handler
 from vecq_hw.compiler.tensors.values import Constant, Normalized, UnquantizedInputError, Value
@@ -87,6 +89,13 @@ def lower_graph(cx: Context, graph: onnx.GraphProto) -> None:
             raise VecQError(f"No node writes the output {output.name!r}. Export the model again.")
 
 
+def _may_follow(node: onnx.NodeProto, softmax: Normalized) -> bool:
+    if node.op_type == "Concat":
+        return not isinstance(softmax, qdq.QuantizedSoftmax)
+    joined = softmax.concatenated and node.op_type in qdq.HANDLERS
+    return node.op_type in AFTER_FINAL_SOFTMAX and not joined
+
+
 def _lower_node(cx: Context) -> list[Value]:
     node = cx.node
     operands = []
@@ -96,7 +105,7 @@ def _lower_node(cx: Context) -> list[Value]:
                 f"it reads {name!r}, an output that is not supported", "remove that use"
             )
         operands.append(value := cx.values[name])
-        if isinstance(value, Normalized) and node.op_type not in REARRANGING:
+        if isinstance(value, Normalized) and not _may_follow(node, value):
             cause = f"{value.function} needs floats, and node {node.name!r} reads its result"
             raise UnsupportedError(value.node, cause, "make it the last node of the model")
     handler = HANDLERS.get(node.op_type) if node.domain in ("", QUANT_DOMAIN) else None
@@ -118,6 +127,7 @@ HANDLERS: dict[str, Handler] = {
     **elementwise.HANDLERS,
     **weight_layers.HANDLERS,
     **movement.HANDLERS,
+    **qdq.HANDLERS,
     **quantizers.HANDLERS,
     **resizing.HANDLERS,
     **windows.HANDLERS,

@@ -8,7 +8,7 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.compiler.algebra.expr import Clamp, Combine, Expr, line
-from vecq_hw.compiler.lowering.quantizers import input_part_quantized
+from vecq_hw.compiler.lowering.early import input_part_quantized
 from vecq_hw.compiler.tensors import layout
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.error_bounds import ErrorBounds

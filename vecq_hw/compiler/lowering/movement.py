@@ -12,9 +12,11 @@ import onnx
 
 from vecq_hw.compiler.lowering import weight_layers
 from vecq_hw.compiler.lowering.concat import concat
+from vecq_hw.compiler.lowering.quantizers import is_whole
 from vecq_hw.compiler.tensors import batch
 from vecq_hw.compiler.tensors.context import Context, Handler
 from vecq_hw.compiler.tensors.values import (
+    Activation,
     Constant,
     Normalized,
     QuantizedConstant,
@@ -161,6 +163,11 @@ def _cast(cx: Context) -> Value:
     tokens = isinstance(value, Unquantized) and value.integer and value.is_unchanged
     if wide_float or (tokens and dtype in (np.int32, np.int64)):
         return value
+    declared = isinstance(value, Unquantized) and value.integer
+    if dtype.kind in "iu" and (declared or isinstance(value, Activation)):
+        x, room = cx.integer(value), np.iinfo(dtype)
+        if is_whole(x) and room.min - 1 < x.bounds.lo.min() and x.bounds.hi.max() < room.max + 1:
+            return x
     raise cx.refusal(f"it casts an activation to {dtype}", "keep it float32, or use a Quant node")
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
 from vecq_hw.compiler.algebra.expr import Affine, Apply, Clamp, channel_classes
+from vecq_hw.compiler.lowering.qdq import QuantizedSoftmax
 from vecq_hw.compiler.tensors import formula, layout, linear
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.values import Activation, Normalized
@@ -23,18 +24,17 @@ from vecq_hw.ir.types import InvalidGraphError
 _TABLE_ENTRIES = 1 << 12
 
 
-def lower_output(cx: Context, name: str) -> tuple[ir.Tensor, ir.OutputEdge, str | None]:
+def lower_output(cx: Context, name: str, dtype: str) -> tuple[ir.Tensor, ir.OutputEdge, str | None]:
     """The tensor, its edge, and the weight layer that feeds it."""
     value = cx.values[name]
     function: Any = None
-    axes: tuple[int, ...] = ()
+    axes: tuple[int, ...] | None = ()
     sets: tuple[Array, ...] = ()
+    final_steps = value.after.steps() if isinstance(value, QuantizedSoftmax) else ()
     if isinstance(value, Normalized):
         function = value.function
-        if value.concatenated:
-            sets = _normalized_sets(value.group)
-        else:
-            axes = _normalized_axes(value)
+        if value.concatenated or (axes := _normalized_axes(value.group)) is None:
+            axes, sets = (), _normalized_sets(value.group)
         value = replace(value.logits, errors=value.logits.errors.scaled(2))
     if not isinstance(value, Activation):
         raise VecQError(f"Output {name!r} depends on no quantized input. Remove it from the model.")
@@ -47,7 +47,7 @@ def lower_output(cx: Context, name: str) -> tuple[ir.Tensor, ir.OutputEdge, str 
     if x.shape[:1] != (1,):  # a model for one sample may squeeze its result
         x = replace(x, index=x.index[None])
     else:
-        axes = tuple(axis - 1 for axis in axes if axis)
+        axes = tuple(axis - 1 for axis in axes or () if axis)
     peak = x.errors.magnitude.max()
     if function is None:
         x, function = _trailing_function(x)
@@ -61,7 +61,8 @@ def lower_output(cx: Context, name: str) -> tuple[ir.Tensor, ir.OutputEdge, str 
         )
     if not _is_exact_enough(x):
         cx.findings.inexact.append(f"Output {name!r} is not exact: it can be off by {bound:.1e}.")
-    edge = replace(edge, function=function, axes=axes, sets=sets)
+    edge = replace(edge, function=function, axes=axes or (), sets=sets)
+    edge = replace(edge, final_steps=final_steps, dtype=dtype)
     return x.tensor, edge, x.layer
 
 
@@ -104,13 +105,14 @@ def _edge_with_steps(cx: Context, name: str, x: Activation) -> tuple[Activation,
     return result, ir.OutputEdge(name, x.shape[1:], channels_first, steps=steps)
 
 
-def _normalized_axes(value: Normalized) -> tuple[int, ...]:
-    group = value.group
+def _normalized_axes(group: Array) -> tuple[int, ...] | None:
+    """None if a reshape has merged them with others, or a transpose has set them apart."""
     axes = tuple(a for a in range(group.ndim) if not np.diff(group, axis=a).any())
     if math.prod(group.shape[a] for a in axes) * (int(group.max()) + 1) != group.size:
-        cause = f"a reshape after {value.function} merges its axis with another"
-        raise UnsupportedError(value.node, cause, "make it the last node of the model")
-    return tuple(a for a in axes if group.shape[a] > 1)
+        return None
+    long = [a for a, size in enumerate(group.shape) if size > 1]
+    places = [long.index(a) for a in axes if a in long]
+    return tuple(long[i] for i in places) if (np.diff(places) == 1).all() else None
 
 
 def _normalized_sets(group: Array) -> tuple[Array, ...]:

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
-import onnx
 
 from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
@@ -55,35 +52,51 @@ def _limits(cx: Context, bits: int, narrow_default: int) -> tuple[int, int]:
     return 0, (1 << bits) - 1 - narrow
 
 
-def _scale(cx: Context, i: int = 1) -> Constant:
+def checked_scale(cx: Context, i: int = 1) -> Constant:
     scale = cx.constant(i)
     if not (np.isfinite(scale.value) & (scale.value != 0)).all():
         raise cx.refusal("its scale is zero, NaN or infinite", "train or calibrate the model again")
     return scale
 
 
-def _codes(x: Term, rounding: Rounding, output: str | None = None) -> Term:
+def codes_of(x: Term, rounding: Rounding, output: str | None = None) -> Term:
     """Round `x`. The result's real value is the code itself."""
-    cx, output = x.cx, output or x.cx.node.output[0]
+    cx = x.cx
     if isinstance(x.value, Unquantized):
         edge = x.value.finished_edge(rounding.mode)
-        result = cx.input(x.value, edge, rounding.lo, rounding.hi)
-        layer = None
+        result, layer = cx.input(x.value, edge, rounding.lo, rounding.hi), None
     else:
-        value = cx.integer(x.value)
-        if value.index.size < value.tensor.size:
-            value = layout.settle(cx, value)
+        value = to_be_rounded(x)
         result = Activation.of_codes(requantize(cx, value, rounding), value.index)
         layer = value.layer
+    return Term(cx, probed(cx, result, layer, output))
+
+
+def is_whole(x: Activation) -> bool:
+    """Whether `x` is a line that takes only whole values, and so leaves nothing to round."""
+    return x.line is not None and exact.is_integer(x.line.gain) and exact.is_integer(x.line.offset)
+
+
+def to_be_rounded(x: Term) -> Activation:
+    """A slice is carried out first, so that no more is rounded than is read."""
+    value = x.cx.integer(x.value)
+    return layout.settle(x.cx, value) if value.index.size < value.tensor.size else value
+
+
+def probed(
+    cx: Context, codes: Activation, layer: str | None, output: str | None = None
+) -> Activation:
+    """Note for `verify` that these are the codes of the quantizer at hand."""
+    output = output or cx.node.output[0]
     for early in cx.findings.early.pop(output, ()):
         layer = layer or early.layer
     cx.findings.probes.append(
-        Probe(cx.node.name, layer, output, result.tensor, result.index, cx.batch_axis)
+        Probe(cx.node.name, layer, output, codes.tensor, codes.index, cx.batch_axis)
     )
-    return Term(cx, result)
+    return codes
 
 
-def _weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Rounding) -> Array:
+def weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Rounding) -> Array:
     """In float64, and exactly wherever that comes close to a boundary."""
     x = cx.constant(0)
     if not np.isfinite(x.value).all():
@@ -132,16 +145,16 @@ def _weights(cx: Context, codes: Array, scale: Constant, zero: Constant, bipolar
 
 
 def _quant(cx: Context) -> Value:
-    scale, zero, bits = _scale(cx), cx.constant(2), _bits(cx, 3)
+    scale, zero, bits = checked_scale(cx), cx.constant(2), _bits(cx, 3)
     bipolar = bits == 1 and bool(cx.attribute("signed", 1))
     rounding = _BIPOLAR if bipolar else Rounding(_mode(cx, "ROUND"), *_limits(cx, bits, 1))
     if isinstance(cx.operand(0), Constant):
-        return _weights(cx, _weight_codes(cx, scale, zero, rounding), scale, zero, bipolar)
-    codes = _codes(Term(cx, cx.operand(0)) / scale + zero, rounding)
-    return _dequantized((codes * 2 - 1 if bipolar else codes) - zero, scale)
+        return _weights(cx, weight_codes(cx, scale, zero, rounding), scale, zero, bipolar)
+    codes = codes_of(Term(cx, cx.operand(0)) / scale + zero, rounding)
+    return real_value((codes * 2 - 1 if bipolar else codes) - zero, scale)
 
 
-def _dequantized(steps: Term, scale: Constant) -> Value:
+def real_value(steps: Term, scale: Constant) -> Value:
     """The real value of a quantizer's codes. Errors from before the quantizer end here."""
     x = steps.cx.integer((steps * scale).value)
     return x.derive(x.expr, x.errors.reset(), float_roundings=2)
@@ -150,88 +163,32 @@ def _dequantized(steps: Term, scale: Constant) -> Value:
 def _bipolar(cx: Context) -> Value:
     if isinstance(cx.operand(0), Constant):
         one, zero = map(Constant, np.array([1, 0], np.float32))
-        codes = _weight_codes(cx, one, zero, _BIPOLAR)
+        codes = weight_codes(cx, one, zero, _BIPOLAR)
         scale = cx.constant(1)
         shape = np.broadcast_shapes(codes.shape, scale.shape)
         return _weights(cx, np.broadcast_to(codes, shape), scale, zero, bipolar=True)
-    return _dequantized(_codes(Term(cx, cx.operand(0)), _BIPOLAR) * 2 - 1, cx.constant(1))
+    return real_value(codes_of(Term(cx, cx.operand(0)), _BIPOLAR) * 2 - 1, cx.constant(1))
 
 
 def _trunc(cx: Context) -> Value:
-    scale, zero, mode = _scale(cx), cx.constant(2), _mode(cx, "FLOOR")
+    scale, zero, mode = checked_scale(cx), cx.constant(2), _mode(cx, "FLOOR")
     unlimited = (-(1 << 48), 1 << 48)
     x = Term(cx, cx.activation()) / scale + zero
-    whole = _codes(x, Rounding("ROUND", *unlimited), cx.node.output[0] + FIRST_ROUNDING)
+    whole = codes_of(x, Rounding("ROUND", *unlimited), cx.node.output[0] + FIRST_ROUNDING)
     if len(cx.node.input) == 5:
         divisor = Fraction(2) ** (_bits(cx, 3) - _bits(cx, 4))
-        return _dequantized(_codes(whole / divisor, Rounding(mode, *unlimited)) - zero, scale)
-    after = _scale(cx, 4)
+        return real_value(codes_of(whole / divisor, Rounding(mode, *unlimited)) - zero, scale)
+    after = checked_scale(cx, 4)
     divisors = number(2 ** np.rint(np.log2(exact.floats(after.value) / scale.value)))
-    codes = _codes(whole / divisors, Rounding(mode, *_limits(cx, _bits(cx, 5), 0)))
-    return _dequantized(codes - Term(cx, zero) / divisors, after)
+    codes = codes_of(whole / divisors, Rounding(mode, *_limits(cx, _bits(cx, 5), 0)))
+    return real_value(codes - Term(cx, zero) / divisors, after)
 
 
 def _round_clip(cx: Context) -> Value:
     lo, hi = (cx.constant(i).exact.item() for i in (1, 2))
     if lo.denominator != 1 or hi.denominator != 1:
         raise cx.refusal("it clips rounded values at a fraction", "clip at whole numbers")
-    return _codes(Term(cx, cx.activation()), Rounding("ROUND", int(lo), int(hi))).value
-
-
-def quantized_early(cx: Context, i: int = 0) -> Value:
-    """Operand `i` through the quantizer that the node's result is bound for, if there is one."""
-    value, quantizer = cx.operand(i), cx.ahead.get(cx.node.output[0])
-    if quantizer is None or not isinstance(value, Activation | Unquantized):
-        return value
-    # A pool keeps the channels in place, so the quantizer right after it may have a scale for each.
-    pooled = cx.node.op_type == "MaxPool" and quantizer.input[0] == cx.node.output[0]
-    for name in quantizer.input[1:]:
-        if not isinstance(parameter := cx.values.get(name), Constant):
-            return value
-        if math.prod(parameter.shape[2 - len(value.shape) :] if pooled else parameter.shape) > 1:
-            return value
-        if len(parameter.shape) > len(value.shape):
-            return value
-        if quantizer.op_type == "BipolarQuant" and (parameter.value <= 0).any():
-            return value
-    return _applied_early(cx, quantizer, i)
-
-
-def _applied_early(cx: Context, quantizer: onnx.NodeProto, i: int) -> Activation:
-    node = onnx.NodeProto()
-    node.CopyFrom(quantizer)
-    node.input[0] = cx.node.input[i]
-    before = cx.findings.early.pop(node.output[0], [])
-    result = HANDLERS[node.op_type](replace(cx, node=node))
-    cx.findings.early[node.output[0]] = [*before, cx.findings.probes.pop()]
-    assert isinstance(result, Activation)
-    return result
-
-
-def input_part_quantized(cx: Context, i: int, axis: int, span: slice) -> Value:
-    """Operand `i` of a Concat, a function of a model input that fills `span` of `axis`.
-
-    A quantizer right after the Concat may have a scale per feature. The part takes its share.
-    """
-    value, quantizer = quantized_early(cx, i), cx.ahead.get(cx.node.output[0])
-    if not isinstance(value, Unquantized) or value.has_format or quantizer is None:
-        return value
-    if quantizer.op_type != "Quant" or quantizer.input[0] != cx.node.output[0]:
-        return value
-    from_the_end, values = axis - len(value.shape), dict(cx.values)
-    for name in quantizer.input[1:]:
-        if not isinstance(parameter := cx.values.get(name), Constant):
-            return value
-        if len(parameter.shape) >= -from_the_end and parameter.shape[from_the_end] > 1:
-            share: Any = (..., span, *[slice(None)] * (-from_the_end - 1))
-            values[name] = Constant(parameter.value[share], parameter.exact[share])
-    return _applied_early(replace(cx, values=values), quantizer, i)
-
-
-def integer_operand(cx: Context, i: int = 0) -> Activation:
-    """Operand `i` of a node that commutes with quantizers. A model input gets its one here."""
-    raw = isinstance(cx.operand(i), Unquantized)
-    return cx.integer(quantized_early(cx, i) if raw else cx.operand(i))
+    return codes_of(Term(cx, cx.activation()), Rounding("ROUND", int(lo), int(hi))).value
 
 
 HANDLERS: dict[str, Handler] = {

@@ -12,7 +12,7 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
 from vecq_hw.compiler.algebra.expr import line
-from vecq_hw.compiler.lowering.quantizers import integer_operand
+from vecq_hw.compiler.lowering.early import integer_operand
 from vecq_hw.compiler.tensors import layout, linear
 from vecq_hw.compiler.tensors.context import Context, Handler
 from vecq_hw.compiler.tensors.values import Activation, Unquantized, Value

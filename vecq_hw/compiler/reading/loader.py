@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from vecq_hw.errors import VecQError
 
 MAX_FILE_BYTES = 2 << 30
 MAX_ELEMENTS = 1 << 28
+_PACKED_BITS = {"int2": 2, "int4": 4}
 
 
 def load(path: Path) -> onnx.ModelProto:
@@ -22,7 +24,10 @@ def load(path: Path) -> onnx.ModelProto:
             raise VecQError(f"{path} is a folder. Give the .onnx file in it.")
         if path.stat().st_size > MAX_FILE_BYTES:
             raise VecQError(f"{path} is larger than the limit of 2 GiB for a model.")
-        model = onnx.ModelProto.FromString(path.read_bytes())
+        content = path.read_bytes()
+        if content[4:8] == b"TFL3":
+            raise _tflite_refusal(path)
+        model = onnx.ModelProto.FromString(content)
     except OSError as error:
         raise VecQError(f"Cannot read {path}: {error.strerror}.") from None
     except (DecodeError, UnicodeDecodeError):
@@ -38,6 +43,16 @@ def load(path: Path) -> onnx.ModelProto:
     for tensor in outside:
         _load_external(tensor, path.absolute().parent)
     return model
+
+
+def _tflite_refusal(path: Path) -> VecQError:
+    target = path.with_suffix(".onnx" if path.suffix != ".onnx" else ".converted.onnx")
+    source, result = (shlex.quote(f"./{p}" if str(p)[0] == "-" else str(p)) for p in (path, target))
+    return VecQError(
+        f"{path} is a TensorFlow Lite model. Convert it to ONNX, and give that file:\n"
+        "  pip install tensorflow tf2onnx\n"
+        f"  python -m tf2onnx.convert --tflite {source} --output {result} --opset 17"
+    )
 
 
 def require_embedded(model: onnx.ModelProto) -> None:
@@ -66,9 +81,9 @@ def _load_external(tensor: onnx.TensorProto, folder: Path) -> None:
                 f"Tensor {tensor.name!r} keeps its external data in {location!r}, outside the "
                 "model's folder. Save the model with its data beside it, or in one file."
             )
-        size = (
-            math.prod(tensor.dims) * onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type).itemsize
-        )
+        dtype = onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type)
+        bits = _PACKED_BITS.get(dtype.name.removeprefix("u"), 8 * dtype.itemsize)
+        size = -(-math.prod(tensor.dims) * bits // 8)
         offset = int(entries.get("offset", 0))
         if not file.is_file() or not 0 <= size <= file.stat().st_size - offset:
             raise ValueError("the file is missing or too short")

@@ -16,6 +16,7 @@ from vecq_hw.compiler.reading.normalize import reads
 REARRANGING = frozenset(
     ("Identity", "Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Shape", "Concat")
 )
+AFTER_FINAL_SOFTMAX = REARRANGING | {"QuantizeLinear", "DequantizeLinear"}
 _COMMUTING = REARRANGING | {
     *("Dropout", "MoveChannels", "Slice", "DepthToSpace", "SpaceToDepth", "Pad", "Relu", "Clip"),
     *("MaxPool", "GlobalMaxPool", "ReduceMax"),
@@ -23,10 +24,20 @@ _COMMUTING = REARRANGING | {
 
 
 def bound_for_outputs(graph: onnx.GraphProto) -> frozenset[str]:
-    """The tensors that are only rearranged on their way to the model's outputs."""
+    """The tensors that are only rearranged on their way to the model's outputs.
+
+    So is the result of a Softmax that also passes QDQ nodes, as long as it joins no other tensor.
+    """
+    softmaxes = {node.output[0] for node in graph.node if node.op_type.endswith("Softmax")}
+    return _only_through(graph, REARRANGING) | (
+        _only_through(graph, AFTER_FINAL_SOFTMAX - {"Concat"}) & softmaxes
+    )
+
+
+def _only_through(graph: onnx.GraphProto, kinds: frozenset[str]) -> frozenset[str]:
     computed_with: set[str] = set()
     for node in reversed(graph.node):
-        if node.op_type not in REARRANGING or (
+        if node.op_type not in kinds or (
             node.op_type != "Shape" and node.output[0] in computed_with
         ):
             computed_with.update(reads(node))
@@ -44,7 +55,7 @@ def quantizers_ahead(graph: onnx.GraphProto) -> dict[str, onnx.NodeProto]:
     found = {}
     for name in (node.output[0] for node in reversed(graph.node)):
         match readers[name]:
-            case [node] if node.op_type in ("Quant", "BipolarQuant"):
+            case [node] if node.op_type in ("Quant", "BipolarQuant", "QuantizeLinear"):
                 found[name] = node
             case [node] if _commutes(node, name) and node.output[0] in found:
                 found[name] = found[node.output[0]]

@@ -1,7 +1,7 @@
 """Rewrites a model in place into the one dialect that lowering and `verify` read.
 
 Afterwards the nodes are named, live and in running order; quantizers are in `QUANT_DOMAIN`; and
-no channels-last operator is left.
+no channels-last or QOperator node is left.
 """
 
 from __future__ import annotations
@@ -13,11 +13,12 @@ from collections.abc import Iterator
 import onnx
 from onnx import helper
 
+from vecq_hw.compiler.reading import integers, qdq
+from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN
 from vecq_hw.errors import UnsupportedError, VecQError
 
-QUANT_DOMAIN = "qonnx.custom_op.general"
 #: RoundClip(x, lo, hi) is ours: how a quantizer is spelled where only standard ops may stand.
-QUANTIZERS = ("Quant", "BipolarQuant", "Trunc", "RoundClip")
+QUANTIZERS = ("Quant", "BipolarQuant", "Trunc", "RoundClip", "QuantizeLinear", "DequantizeLinear")
 WEIGHT_OPS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 
 
@@ -30,6 +31,7 @@ def normalize(model: onnx.ModelProto) -> None:
         if missing := set(reads(node)) - known:
             cause = f"nothing writes its input {min(missing)!r}"
             raise UnsupportedError(node.name, cause, "export the model again")
+    integers.check_arithmetic(graph, varying_names(graph))
 
 
 def opset(model: onnx.ModelProto) -> int:
@@ -61,19 +63,15 @@ def varying_names(graph: onnx.GraphProto) -> set[str]:
 
 
 def check_quantized(graph: onnx.GraphProto, has_input_format: bool) -> None:
-    """Refuse float, QCDQ and weights-only models as a whole, rather than at their first node."""
+    """Refuse float and weights-only models as a whole, rather than at their first node."""
     kinds = {node.op_type for node in graph.node}
-    if kinds & {"QuantizeLinear", "DequantizeLinear", "QLinearConv", "QLinearMatMul"}:
-        raise VecQError(
-            "This is a QCDQ model (QuantizeLinear and DequantizeLinear), not QONNX. Export it with "
-            "export_qonnx, or convert it with qonnx's QCDQToQuant transformation."
-        )
     quantizers = [node for node in graph.node if node.op_type in QUANTIZERS]
     layers = sum(node.op_type in WEIGHT_OPS for node in graph.node)
     if not quantizers and not kinds & {"FloatQuant", "MultiThreshold"}:
         raise VecQError(
-            "This is a float model: it holds no QONNX quantizer. Convert the torch model with "
-            "vecq_hw.quantize, train or calibrate it, and write it with vecq_hw.export_qonnx."
+            "This is a float model: it holds no quantizer. Convert the torch model with "
+            "vecq_hw.quantize, train or calibrate it, and write it with vecq_hw.export_qonnx. "
+            f"Or {qdq.STATIC_QUANTIZATION}."
         )
     varying = varying_names(graph)
     weights_only = quantizers and not any(node.output[0] in varying for node in quantizers)
@@ -100,9 +98,8 @@ def _normalize_graph(graph: onnx.GraphProto, inside_scan: bool) -> None:
                 _normalize_graph(attribute.g, inside_scan=True)
     if inside_scan:
         nodes = _fuse_round_clip(nodes)
-    _set_nodes(graph, [new for node in nodes for new in _channels_first(node)])
-    if inside_scan:
-        reorder(graph)  # drops the fused Round nodes
+    _set_nodes(graph, [new for node in qdq.rewritten(nodes) for new in _channels_first(node)])
+    reorder(graph)  # drops the nodes that were fused into others
 
 
 def reorder(graph: onnx.GraphProto) -> None:

@@ -35,6 +35,8 @@ def _cast(call: Call) -> Real:
         return Single(x.data.astype(np.float32 if keeps_reals else dtype), x.doubt, x.track)
     if keeps_reals and not isinstance(x, Stored):
         return x
+    if x.varying and dtype.kind in "iu" and (x.floats.astype(dtype) == x.floats).all():
+        return x
     return constant(array_of(x).astype(dtype))
 
 

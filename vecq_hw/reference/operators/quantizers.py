@@ -14,7 +14,15 @@ from vecq_hw.reference.rationals import Array
 from vecq_hw.reference.rounding import MODES, Rounding
 from vecq_hw.reference.values import Grid, Quantized, Real, Single, constant, with_rank
 
-QUANTIZERS = ("Quant", "IntQuant", "BipolarQuant", "Trunc", ROUND_AND_CLIP)
+QUANTIZERS = (
+    "Quant",
+    "IntQuant",
+    "BipolarQuant",
+    "Trunc",
+    ROUND_AND_CLIP,
+    "QuantizeLinear",
+    "DequantizeLinear",
+)
 
 _NO_LIMITS = -(1 << 52), 1 << 52
 #: Weights are rounded this many at a time, to keep their float64 copies small.
@@ -39,7 +47,7 @@ def _mode(call: Call, default: str) -> str:
     return mode
 
 
-def _rounded(
+def rounded(
     call: Call,
     operands: tuple[Real, Real | None, Real | None],
     mode: str,
@@ -67,7 +75,7 @@ def _rounded(
     return codes
 
 
-def _value(
+def value_of(
     call: Call,
     codes: Array,
     limits: tuple[int, int],
@@ -100,25 +108,25 @@ def _value(
 def _quant(call: Call) -> Real:
     x, scale, zero, bits = call[0], call[1], call[2], _whole_number(call[3])
     if bits == 1 and call.get("signed", True):
-        signs = 2.0 * _rounded(call, (x, scale, zero), "BIPOLAR", (0, 1)) - 1
-        return _value(call, signs, (-1, 1), zero, scale)
+        signs = 2.0 * rounded(call, (x, scale, zero), "BIPOLAR", (0, 1)) - 1
+        return value_of(call, signs, (-1, 1), zero, scale)
     limits = _limits(call, bits, narrow=True)
-    codes = _rounded(call, (x, scale, zero), _mode(call, "ROUND"), limits)
-    return _value(call, codes, limits, zero, scale)
+    codes = rounded(call, (x, scale, zero), _mode(call, "ROUND"), limits)
+    return value_of(call, codes, limits, zero, scale)
 
 
 @operator("BipolarQuant")
 def _bipolar(call: Call) -> Real:
-    signs = 2.0 * _rounded(call, (call[0], None, None), "BIPOLAR", (0, 1)) - 1
-    return _value(call, signs, (-1, 1), None, call[1])
+    signs = 2.0 * rounded(call, (call[0], None, None), "BIPOLAR", (0, 1)) - 1
+    return value_of(call, signs, (-1, 1), None, call[1])
 
 
 @operator("Trunc")
 def _trunc(call: Call) -> Real:
     """Version 1 drops bits under the same scale. Version 2 has a new scale, and limits."""
     x, scale, zero, mode = call[0], call[1], call[2], _mode(call, "FLOOR")
-    codes = _rounded(call, (x, scale, zero), "ROUND", _NO_LIMITS, preliminary=True)
-    whole = _value(call, codes, _NO_LIMITS, None, constant(1), preliminary=True)
+    codes = rounded(call, (x, scale, zero), "ROUND", _NO_LIMITS, preliminary=True)
+    whole = value_of(call, codes, _NO_LIMITS, None, constant(1), preliminary=True)
     if len(call.inputs) == 5:
         limits = _NO_LIMITS
         divisor = constant(Fraction(2) ** (_whole_number(call[3]) - _whole_number(call[4])))
@@ -126,11 +134,11 @@ def _trunc(call: Call) -> Real:
         limits = _limits(call, _whole_number(call[5]), narrow=False)
         divisor = constant(2 ** np.rint(np.log2((call[4] / scale).floats[0])))
         scale, zero = call[4], zero / divisor
-    return _value(call, _rounded(call, (whole, divisor, None), mode, limits), limits, zero, scale)
+    return value_of(call, rounded(call, (whole, divisor, None), mode, limits), limits, zero, scale)
 
 
 @operator(ROUND_AND_CLIP)
 def _round_and_clip(call: Call) -> Real:
     limits = _whole_number(call[1]), _whole_number(call[2])
-    codes = _rounded(call, (call[0], None, None), "ROUND", limits)
-    return _value(call, codes, limits, None, constant(1))
+    codes = rounded(call, (call[0], None, None), "ROUND", limits)
+    return value_of(call, codes, limits, None, constant(1))

@@ -74,6 +74,9 @@ typedef struct {
     const double *constants;
     const int32_t *sets; /* optional, in place of `classes`: a count and so many positions, over and
                           * over, and then 0. Only those values go through the Softmax. */
+    int32_t final_step_count; /* these are the quantizers after a Softmax */
+    const int32_t *final_steps;
+    const double *final_constants;
 } vq_decode_params;
 
 VQ_INLINE double vq_real(const vq_decode_params *p, const void *codes, int32_t i)
@@ -94,7 +97,9 @@ VQ_KERNEL void vq_softmax(const vq_decode_params *p, const void *codes, float *y
     for (int32_t i = 0; i < count; i++) total += exp(vq_real(p, codes, VQ_MEMBER(i)) - top);
     for (int32_t i = 0; i < count; i++) {
         const double v = vq_real(p, codes, VQ_MEMBER(i)) - top;
-        y[VQ_MEMBER(i)] = (float)(p->function == VQ_SOFTMAX ? exp(v) / total : v - log(total));
+        const double result = p->function == VQ_SOFTMAX ? exp(v) / total : v - log(total);
+        y[VQ_MEMBER(i)] = (float)vq_double_steps(p->final_steps, p->final_step_count,
+                                                 p->final_constants, 0, result);
     }
 }
 

@@ -1,6 +1,6 @@
 /* The float steps of an edge. A step is three integers: its operation, its number of constants,
  * and the slot that it reads if it has none, or writes if it is VQ_STEP_SAVE. A step's constants
- * repeat along the codes. */
+ * repeat along the codes. Those of VQ_STEP_COUNT come in rows, with their length for a slot. */
 #ifndef VQ_STEPS_H
 #define VQ_STEPS_H
 
@@ -19,7 +19,8 @@ enum {
     VQ_STEP_ADD, VQ_STEP_MUL, VQ_STEP_DIV, VQ_STEP_MAX, VQ_STEP_MIN, VQ_STEP_SAVE, VQ_STEP_LOAD,
     VQ_STEP_MASK, VQ_STEP_POW, VQ_STEP_SIGMOID, VQ_STEP_TANH, VQ_STEP_ERF, VQ_STEP_ERFC,
     VQ_STEP_EXP, VQ_STEP_SOFTPLUS, VQ_STEP_LOG, VQ_STEP_SQRT, VQ_STEP_RECIPROCAL, VQ_STEP_ATAN,
-    VQ_STEP_SIN, VQ_STEP_COS, VQ_STEP_SIGN, VQ_STEP_FLOOR, VQ_STEP_CEIL, VQ_STEP_ROUND
+    VQ_STEP_SIN, VQ_STEP_COS, VQ_STEP_SIGN, VQ_STEP_FLOOR, VQ_STEP_CEIL, VQ_STEP_ROUND,
+    VQ_STEP_COUNT
 };
 
 /* As in numpy, these pass on a NaN from either side. Adding zero turns -0 into 0. */
@@ -76,6 +77,18 @@ VQ_INLINE void vq_float_step(int32_t operation, float *restrict v, const float *
     }
 }
 
+/* How many of `size` ascending thresholds `v` reaches. */
+VQ_INLINE float vq_thresholds_reached(const float *thresholds, int32_t size, float v)
+{
+    int32_t count = 0;
+    while (count < size) {
+        const int32_t middle = (count + size) / 2;
+        if (v >= thresholds[middle]) count = middle + 1;
+        else size = middle;
+    }
+    return v == v ? (float)count : v;
+}
+
 /* An input's steps, in float32, on the `n` values from code `at` on. */
 VQ_INLINE void vq_float_steps(const int32_t *step, int32_t steps, const float *constants,
                               int32_t at, float *restrict v, int32_t n)
@@ -85,6 +98,14 @@ VQ_INLINE void vq_float_steps(const int32_t *step, int32_t steps, const float *c
         const int32_t operation = step[0], count = step[1], slot = step[2];
         if (operation == VQ_STEP_SAVE) {
             memcpy(saved[slot], v, (size_t)n * sizeof *v);
+            continue;
+        }
+        if (operation == VQ_STEP_COUNT) {
+            for (int32_t i = 0; i < n; i++) {
+                const float *row = constants + (at + i) % (count / slot) * slot;
+                v[i] = vq_thresholds_reached(row, slot, v[i]);
+            }
+            constants += count;
             continue;
         }
         if (count == 1)
