@@ -1,5 +1,5 @@
 /* Nothing but independent 8-bit multiply-adds on registers. Returns how many it did. */
-#include "host/vq_tile.h"
+#include "host/vq_amx.h"
 
 double spin(long turns)
 {

@@ -1,27 +1,28 @@
-"""The host engine: a model as a table of steps for host/engine.c."""
+"""The host engine: runs a graph on this machine, through host/engine.c."""
 
 from __future__ import annotations
 
 import ctypes
 import os
+import struct
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from vecq_hw import ir
 from vecq_hw._cores import usable_cores
-from vecq_hw.backends.c import arena, edges, gemm, library, params
-from vecq_hw.backends.c.schedule import Buffer, Fused, Loop, Place, Step, schedule
-from vecq_hw.backends.c.structs import Long, Struct, StructMemory, Symbol, storage
+from vecq_hw.backends.c import library
+from vecq_hw.backends.c.host.program import Program
+from vecq_hw.backends.c.structs import storage
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.sim.edges import decode
 
-_ARENA, _NO_MEMORY = -1, 2
-#: A thread takes up to a tile of samples at a time, within this much memory.
-_BATCH_BYTES = 16 << 20
-#: One value through a kernel costs about this many multiply-adds.
-_VALUE_WORK = 100
+_FLOAT_INPUTS, _FLOAT_OUTPUTS = 1, 2
+_FLOAT32 = np.dtype(np.float32)
+#: A call cannot be interrupted, so `at_once` takes at most this many multiply-adds.
+_SHORT_WORK = 50_000_000_000
 
 
 def load(graph: ir.Graph, *, threads: int | None = None, kernels: str | None = None) -> Engine:
@@ -43,13 +44,18 @@ class Engine:
     def __init__(self, graph: ir.Graph, threads: int, kernels: str) -> None:
         self.threads, self.kernels = threads, kernels
         self._run = library.engine(kernels).vq_run
-        self._run.argtypes = [*[ctypes.c_void_p] * 2, *[ctypes.c_int64] * 2, ctypes.c_int]
-        self._run.restype = ctypes.c_int
+        self._run.argtypes, self._run.restype = [ctypes.c_char_p], ctypes.c_int64
+        self._program = Program(graph, tiles=library.KERNELS[kernels].tiles)
+        self._request = struct.Struct(f"P3qPq{len(graph.inputs) + len(graph.outputs)}P").pack
+        #: Working memory that no call is using, with its address. Fresh pages would cost more
+        #: than a small model does.
+        self._spare: list[tuple[Array, int]] = []
         # No reference to the graph itself, so that a weak cache of engines can let go of it.
         self._inputs, self._output_edges = graph.inputs, graph.output_edges
-        self._outputs = [(y.shape, storage(y)) for y in graph.outputs]
-        self._ports = ctypes.c_void_p * (len(graph.inputs) + len(graph.outputs))
-        self._program = _Program(graph, library.KERNELS[kernels])
+        self._codes = [(y.shape, storage(y)) for y in graph.outputs]
+        self._floats = [(edge.shape, _FLOAT32) for edge in graph.output_edges]
+        single = len(graph.inputs) == len(graph.outputs) == 1
+        self._sample_shape = graph.input_edges[0].shape if single else None
 
     def __call__(self, codes: Sequence[Array]) -> list[Array]:
         inputs = []
@@ -60,8 +66,8 @@ class Engine:
                 )
             if array.size and not x.lo <= array.min() <= array.max() <= x.hi:
                 raise VecQError(f"Input codes must lie from {x.lo} to {x.hi}.")
-            inputs.append(np.ascontiguousarray(array, storage(x)))
-        return self._launch(inputs, floats=False)[1]
+            inputs.append(np.require(array, storage(x), ["C", "A"]))
+        return self._launch(inputs, 0) or []
 
     def from_floats(self, inputs: Sequence[Array]) -> list[Array] | None:
         """The model's outputs for one float32 array (samples first) for each input edge.
@@ -73,97 +79,49 @@ class Engine:
             fits = array.ndim and array.size == len(inputs[0]) * x.size == len(array) * x.size
             if array.dtype != np.float32 or not fits or not array.size or not array.flags.aligned:
                 return None
-        unusual, codes = self._launch([np.ascontiguousarray(x) for x in inputs], floats=True)
-        if unusual:
+        return self._through_edges([np.ascontiguousarray(x) for x in inputs])
+
+    def at_once(self, x: Any) -> Array | None:
+        """As `from_floats` for a model of one input and one output, with the least overhead.
+
+        Also returns None unless `x` is a contiguous batch of the input's shape, and soon done.
+        """
+        if type(x) is not np.ndarray or x.dtype != _FLOAT32 or x.shape[1:] != self._sample_shape:
             return None
-        return list(map(decode, self._output_edges, codes))
+        if not (x.ndim and 0 < len(x) * self._program.work <= _SHORT_WORK):
+            return None
+        flags = x.flags
+        outputs = self._through_edges([x]) if flags.c_contiguous and flags.aligned else None
+        return outputs[0] if outputs else None
 
-    def _launch(self, inputs: list[Array], *, floats: bool) -> tuple[int, list[Array]]:
+    def _through_edges(self, inputs: list[Array]) -> list[Array] | None:
+        if self._program.decodes:
+            return self._launch(inputs, _FLOAT_INPUTS | _FLOAT_OUTPUTS)
+        codes = self._launch(inputs, _FLOAT_INPUTS)
+        return None if codes is None else list(map(decode, self._output_edges, codes))
+
+    def _launch(self, inputs: list[Array], floats: int) -> list[Array] | None:
+        """The outputs, or None if the engine found an input unusual."""
         count = len(inputs[0])
-        outputs = [np.empty((count, *shape), dtype) for shape, dtype in self._outputs]
-        ports = self._ports(*[array.ctypes.data for array in inputs + outputs])
-        status = (
-            self._run(self._program.address, ports, count, self.threads, floats) if count else 0
-        )
-        if status == _NO_MEMORY:
-            raise VecQError("The C engine ran out of memory. Run it on fewer threads.")
-        return status, outputs
+        forms = self._floats if floats & _FLOAT_OUTPUTS else self._codes
+        outputs = [np.empty((count, *shape), dtype) for shape, dtype in forms]
+        if not count:
+            return outputs
+        head = self._program.address, count, self.threads, floats
+        ports = [array.ctypes.data for array in inputs + outputs]
+        try:
+            memory, address = self._spare.pop()
+        except IndexError:
+            memory, address = _allocate(0)
+        while (status := self._run(self._request(*head, address, len(memory), *ports))) > 0:
+            memory, address = _allocate(status)
+        self._spare.append((memory, address))
+        return None if status else outputs
 
 
-class _Program:
-    """The `program` struct of host/engine.c, and everything that it points to."""
-
-    def __init__(self, graph: ir.Graph, kernels: gemm.Kernels) -> None:
-        self._memory, self._kernels = StructMemory(), kernels
-        self._plane_bytes = self._panel_bytes = 0
-        steps = schedule(graph)
-        arena_bytes = arena.plan(steps).size
-        table = self._table(steps)
-        encoders = map(edges.encoder, graph.input_edges, graph.inputs)
-        ports = [Buffer.holding(tensor).size for tensor in (*graph.inputs, *graph.outputs)]
-        batch = _BATCH_BYTES // max(1, arena_bytes + self._plane_bytes)
-        self.address = self._memory.pointer(
-            {
-                "steps": self._memory.pointer(*table),
-                "edges": self._memory.pointer(*encoders),
-                "port_bytes": np.array(ports, np.int64),
-                "length": len(table),
-                "inputs": len(graph.inputs),
-                "ports": len(ports),
-                "batch": min(max(batch, 1), gemm.TILE),
-                "arena_bytes": Long(arena_bytes),
-                "plane_bytes": Long(self._plane_bytes),
-                "panel_bytes": Long(self._panel_bytes),
-                "work": Long(graph.macs + _VALUE_WORK * _values(steps)),
-            }
-        )
-
-    def _table(self, steps: Sequence[Step | Loop]) -> list[Struct]:
-        table = []
-        for step in steps:
-            if isinstance(step, Loop):
-                body = self._table(step.steps)
-                table += [_entry("loop", None, (), None, step.repeats, len(body)), *body]
-            else:
-                kernel, struct = self._describe(step)
-                table.append(_entry(kernel, self._memory.pointer(struct), step.inputs, step.output))
-        return table
-
-    def _describe(self, step: Step) -> tuple[str, Struct]:
-        if not (isinstance(step.work, Fused) and isinstance(op := step.work.head.op, ir.Conv)):
-            return params.describe(step.work)
-        struct = gemm.describe(step.work, op, self._kernels)
-        self._plane_bytes = max(self._plane_bytes, gemm.plane_bytes(struct))
-        self._panel_bytes = max(self._panel_bytes, gemm.panel_bytes(struct))
-        return "gemm", struct
-
-
-def _values(steps: Sequence[Step | Loop]) -> int:
-    """About how many values the steps write."""
-    return sum(
-        s.repeats * _values(s.steps)
-        if isinstance(s, Loop)
-        else s.output.advance or s.output.buffer.size
-        for s in steps
-    )
-
-
-def _entry(
-    kernel: str,
-    struct: ctypes.c_void_p | None,
-    inputs: Sequence[Place],
-    output: Place | None,
-    repeats: int = 0,
-    length: int = 0,
-) -> Struct:
-    a, b = [*inputs, None, None][:2]
-    head = {"kernel": Symbol(f"run_{kernel}"), "repeats": repeats, "length": length}
-    return head | {"params": struct, "a": _operand(a), "b": _operand(b), "y": _operand(output)}
-
-
-def _operand(place: Place | None) -> Struct:
-    place = place or Place(Buffer(0))
-    buffer = place.buffer
-    port = _ARENA if buffer.port is None else buffer.port
-    values = map(Long, (port, buffer.offset, buffer.size, place.start, place.advance))
-    return dict(zip(("port", "offset", "size", "start", "advance"), values, strict=True))
+def _allocate(size: int) -> tuple[Array, int]:
+    try:
+        memory = np.empty(size, np.uint8)
+    except MemoryError:
+        raise VecQError("The C engine ran out of memory. Run it on fewer threads.") from None
+    return memory, memory.ctypes.data

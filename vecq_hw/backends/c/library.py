@@ -5,10 +5,10 @@ from __future__ import annotations
 import ctypes
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from vecq_hw.backends import builds, common
-from vecq_hw.backends.c.gemm import Kernels
 from vecq_hw.errors import VecQError
 
 FOLDER = Path(__file__).parent
@@ -17,12 +17,21 @@ _FLAGS = "-std=c99 -O3 -fPIC -shared -pthread -ffp-contract=off -fno-math-errno 
 _AVX512 = "-mavx512vnni -mavx512bw -mavx512dq -mavx512vl -mprefer-vector-width=512"
 
 
+@dataclass(frozen=True)
+class Kernels:
+    """One build of the engine."""
+
+    flags: str
+    #: Whether it multiplies on AMX's tiles, which want their windows gathered.
+    tiles: bool = False
+
+
 #: In the order of host/probe.c. A processor that runs one also runs those before it.
 KERNELS = {
-    "plain": Kernels("", interleave=False),
-    "avx2": Kernels("-mavx2", digit_bits=7),
-    "vnni": Kernels(_AVX512, packed_rows=True),
-    "amx": Kernels(f"{_AVX512} -mamx-tile -mamx-int8", depth_unit=64, packed_rows=True),
+    "plain": Kernels(""),
+    "avx2": Kernels("-mavx2"),
+    "vnni": Kernels(_AVX512),
+    "amx": Kernels(f"{_AVX512} -mamx-tile -mamx-int8", tiles=True),
 }
 
 

@@ -1,27 +1,34 @@
 /* The host engine: it runs any model from a table of steps, so one build serves them all.
  *
- * Threads take batches of samples through the whole model, each in its own arena. With fewer
- * samples than threads, they share each large convolution instead. They live only within a call,
- * so the engine holds no state, and is safe under fork and for callers' own threads.
+ * Workers take batches of samples through the whole model, each in its own arena. With fewer
+ * samples than threads, each worker leads a team that shares its steps. Threads live only within a
+ * call and the caller lends the memory, so the engine holds no state, and is safe under fork and
+ * for callers' own threads.
  */
-#include <pthread.h>
-#include <stdlib.h>
-
 #define VQ_CHUNK 128
-#include "../kernels/vq_edges.h"
 #include "../kernels/vq_layers.h"
 #include "../kernels/vq_matmul.h"
-#include "vq_gemm.h"
+#include "vq_depthwise.h"
+#include "vq_floats.h"
+#include "vq_maps.h"
+#include "vq_pairs.h"
+#include "vq_team.h"
 
+/* The host's own kernels, and then those of a generated project. */
 enum {
-    VQ_RUN_LOOP, VQ_RUN_GEMM, VQ_RUN_COPY, VQ_RUN_FILL, VQ_RUN_ADD, VQ_RUN_MUL, VQ_RUN_POOL,
-    VQ_RUN_RESAMPLE, VQ_RUN_SHUFFLE, VQ_RUN_EMBEDDING, VQ_RUN_MATMUL
+    VQ_RUN_GEMM, VQ_RUN_DEPTHWISE, VQ_RUN_MAP, VQ_RUN_PAIRS, VQ_RUN_LOOP, VQ_RUN_COPY, VQ_RUN_FILL,
+    VQ_RUN_ADD, VQ_RUN_MUL, VQ_RUN_POOL, VQ_RUN_RESAMPLE, VQ_RUN_SHUFFLE, VQ_RUN_EMBEDDING,
+    VQ_RUN_MATMUL
 };
-enum { ARENA = -1, MAX_THREADS = 256 };
-enum { DONE, UNUSUAL_INPUT, NO_MEMORY };
+enum { ARENA = -1 };
+enum { DONE = 0, UNUSUAL_INPUT = -1 };
+enum { FLOAT_INPUTS = 1, FLOAT_OUTPUTS = 2 };
 
-/* A thread costs about as much to start as this many multiply-adds. */
-#define THREAD_WORK 30000000
+/* In multiply-adds: what it costs to start a thread, to hand it a part of a step, and to read one
+ * float. */
+#define THREAD_WORK 20000000
+#define PART_WORK 400000
+#define FLOAT_WORK 64
 
 typedef struct {
     int64_t port;         /* a graph input or output by number, or ARENA */
@@ -32,96 +39,70 @@ typedef struct {
 typedef struct {
     int32_t kernel;
     int32_t repeats, length; /* VQ_RUN_LOOP: so many times over so many of the next steps */
+    int32_t inputs;
+    int64_t work; /* of a sample, in multiply-adds */
     const void *params;
-    operand a, b, y;
+    const operand *operands; /* the output, and then the inputs */
 } step;
 
 typedef struct {
     const step *steps;
-    const vq_encode_params *edges;
+    const input_params *encoders;
+    const output_params *decoders; /* optional */
     const int64_t *port_bytes;
     int32_t length, inputs, ports, batch;
     int64_t arena_bytes, plane_bytes; /* for each sample */
-    int64_t panel_bytes;              /* for each thread */
-    int64_t work;                     /* of a sample, in multiply-adds */
+    int64_t scratch_bytes;            /* for each thread, beside its planes */
+    int64_t work;
 } program;
 
 typedef struct {
     const program *model;
     char *const *ports;
-    int floats;              /* the inputs still need their edges */
-    ptrdiff_t count, batch;  /* samples in all, and at a time */
-    ptrdiff_t layer_threads; /* that share one convolution */
+    int floats;
+    ptrdiff_t count, batch; /* samples in all, and at a time */
+    ptrdiff_t team_size;
+    ptrdiff_t scratch_bytes; /* of a thread */
     ptrdiff_t next;          /* the first sample not yet taken */
-    int64_t *excess;         /* for each input: 4 * clipped - non-zero values */
-    int status;
+    input_tally *tallies;
 } call;
 
 typedef struct {
     const call *call;
+    team team;
     ptrdiff_t samples;
     char **ports, *arena;
-    uint8_t *planes, *panels;
 } batch;
 
-typedef void task(void *context, ptrdiff_t part, ptrdiff_t parts);
-
-typedef struct {
-    task *run;
-    void *context;
-    ptrdiff_t part, parts;
-    pthread_t thread;
-} helper;
-
-static void *start_helper(void *argument)
+static ptrdiff_t parts_for(double work, double each, ptrdiff_t limit)
 {
-    const helper *h = argument;
-    tiles_begin();
-    h->run(h->context, h->part, h->parts);
-    tiles_end();
-    return NULL;
-}
-
-/* The caller does the parts for which the system gives no thread. */
-static void in_parallel(task *run, void *context, ptrdiff_t parts)
-{
-    helper helpers[MAX_THREADS];
-    ptrdiff_t started = 1;
-    for (; started < parts; started++) {
-        helper *h = &helpers[started];
-        *h = (helper){.run = run, .context = context, .part = started, .parts = parts};
-        if (pthread_create(&h->thread, NULL, start_helper, h)) break;
-    }
-    run(context, 0, parts);
-    for (ptrdiff_t part = started; part < parts; part++) run(context, part, parts);
-    while (--started) pthread_join(helpers[started].thread, NULL);
-}
-
-static ptrdiff_t threads_for(double work, ptrdiff_t limit)
-{
-    const double worth = work / THREAD_WORK;
+    const double worth = work / each;
     return worth < 1 ? 1 : worth < (double)limit ? (ptrdiff_t)worth : limit;
 }
 
-typedef struct {
-    gemm_job job;
-    const batch *batch;
-} shared_gemm;
+static ptrdiff_t whole_lines(ptrdiff_t bytes) { return (bytes + SLACK + 63) & -64; }
 
-static void gemm_task(void *context, ptrdiff_t part, ptrdiff_t parts)
+/* The job's parameters are the step. */
+static void run_plain(const job *j, portion part)
 {
-    const shared_gemm *g = context;
-    gemm_share(&g->job, part, parts, g->batch->panels + part * g->batch->call->model->panel_bytes);
-}
-
-static void run_gemm(const batch *b, const vq_gemm_params *p, const void *x, char *y,
-                     ptrdiff_t y_bytes)
-{
-    shared_gemm g = {{p, b->samples, b->planes, y, y_bytes}, b};
-    /* Few rows cost as much as a tile, and an output as much as a hundred multiply-adds. */
-    const double work = (double)(b->samples * p->rows + TILE / 2) * p->channels * (p->depth + 100);
-    split_planes(&g.job, x);
-    in_parallel(gemm_task, &g, threads_for(work, b->call->layer_threads));
+    const step *s = j->params;
+    const range samples = share_of(part, j->samples, 1);
+    for (ptrdiff_t i = samples.first; i < samples.end; i++) {
+        const char *x = s->inputs > 0 ? j->x[0] + i * s->operands[1].size : NULL;
+        const char *other = s->inputs > 1 ? j->x[1] + i * s->operands[2].size : NULL;
+        char *y = j->y + i * s->operands[0].size;
+        switch (s->kernel) {
+        case VQ_RUN_COPY: vq_copy(s->params, x, y); break;
+        case VQ_RUN_FILL: vq_fill(s->params, y); break;
+        case VQ_RUN_ADD: vq_add(s->params, x, other, y); break;
+        case VQ_RUN_MUL: vq_mul(s->params, x, other, y); break;
+        case VQ_RUN_MATMUL: vq_matmul(s->params, x, other, y); break;
+        case VQ_RUN_POOL: vq_pool(s->params, x, y); break;
+        case VQ_RUN_RESAMPLE: vq_resample(s->params, x, y); break;
+        case VQ_RUN_SHUFFLE: vq_shuffle(s->params, x, y); break;
+        default: vq_embedding(s->params, x, y); break;
+        }
+    }
 }
 
 static char *locate(const batch *b, const operand *o, ptrdiff_t time)
@@ -130,114 +111,131 @@ static char *locate(const batch *b, const operand *o, ptrdiff_t time)
     return base + o->start + o->advance * time;
 }
 
+static void run_shared(const batch *b, kernel *run, const job *j, int64_t work)
+{
+    share(&b->team, run, j, parts_for((double)work * (double)j->samples, PART_WORK, MOST_THREADS));
+}
+
 static void run_steps(const batch *b, const step *s, int32_t length, ptrdiff_t time)
 {
+    static kernel *const own[] = {run_gemm, run_depthwise, run_map, run_pairs};
     for (const step *end = s + length; s < end; s += 1 + s->length) {
-        char *x = locate(b, &s->a, time), *other = locate(b, &s->b, time),
-             *y = locate(b, &s->y, time);
         if (s->kernel == VQ_RUN_LOOP) {
             for (ptrdiff_t t = 0; t < s->repeats; t++) run_steps(b, s + 1, s->length, t);
-        } else if (s->kernel == VQ_RUN_GEMM) {
-            run_gemm(b, s->params, x, y, s->y.size);
-        } else {
-            for (ptrdiff_t i = 0; i < b->samples;
-                 i++, x += s->a.size, other += s->b.size, y += s->y.size) {
-                switch (s->kernel) {
-                case VQ_RUN_COPY: vq_copy(s->params, x, y); break;
-                case VQ_RUN_FILL: vq_fill(s->params, y); break;
-                case VQ_RUN_ADD: vq_add(s->params, x, other, y); break;
-                case VQ_RUN_MUL: vq_mul(s->params, x, other, y); break;
-                case VQ_RUN_MATMUL: vq_matmul(s->params, x, other, y); break;
-                case VQ_RUN_POOL: vq_pool(s->params, x, y); break;
-                case VQ_RUN_RESAMPLE: vq_resample(s->params, x, y); break;
-                case VQ_RUN_SHUFFLE: vq_shuffle(s->params, x, y); break;
-                default: vq_embedding(s->params, x, y); break;
-                }
-            }
+            continue;
         }
+        const int plain = s->kernel > VQ_RUN_LOOP;
+        job j = {plain ? s : s->params, b->samples, {0}, locate(b, s->operands, time)};
+        for (int32_t i = 0; i < s->inputs; i++) j.x[i] = locate(b, &s->operands[1 + i], time);
+        run_shared(b, plain ? run_plain : own[s->kernel], &j, s->work);
     }
 }
 
-/* Quantize the batch from sample `first` on into `codes`, and point the input ports there. */
-static int encode_inputs(call *c, batch *b, ptrdiff_t first, char *codes)
+/* Whether the port's codes are in the worker's memory, and the caller has floats. */
+static int has_edge(const call *c, int32_t port)
 {
-    for (int32_t port = 0; port < c->model->inputs; port++) {
-        const vq_encode_params *edge = &c->model->edges[port];
-        const ptrdiff_t size = (ptrdiff_t)edge->pixels * edge->channels,
-                        bytes = c->model->port_bytes[port];
-        const float *x = (const float *)c->ports[port] + first * size;
-        int64_t excess = 0;
-        for (ptrdiff_t i = 0; i < b->samples; i++, x += size) {
-            const int32_t clipped = vq_encode(edge, x, codes + i * bytes);
-            int32_t nonzero = 0;
-            if (clipped < 0) return 0;
-            for (ptrdiff_t j = 0; j < size; j++) nonzero += x[j] != 0.0f;
-            excess += 4 * (int64_t)clipped - nonzero;
-        }
-        __atomic_add_fetch(&c->excess[port], excess, __ATOMIC_RELAXED);
-        b->ports[port] = codes;
-        codes += (bytes + 7) / 8 * 8 * b->samples;
+    return c->floats & (port < c->model->inputs ? FLOAT_INPUTS : FLOAT_OUTPUTS);
+}
+
+/* Returns 0 if an input has a value that the edge cannot take. */
+static int run_batch(const call *c, batch *b, ptrdiff_t first)
+{
+    const program *m = c->model;
+    for (int32_t port = 0; port < m->ports; port++) {
+        if (!has_edge(c, port)) b->ports[port] = c->ports[port] + first * m->port_bytes[port];
+    }
+    for (int32_t port = 0; port < m->inputs && has_edge(c, port); port++) {
+        const ptrdiff_t size = (ptrdiff_t)m->encoders[port].planes * m->encoders[port].pixels;
+        const job j = {&c->tallies[port], b->samples, {c->ports[port] + 4 * first * size}, b->ports[port]};
+        run_shared(b, run_input, &j, size * FLOAT_WORK);
+        if (__atomic_load_n(&c->tallies[port].invalid, __ATOMIC_RELAXED)) return 0;
+    }
+    run_steps(b, m->steps, m->length, 0);
+    for (int32_t port = m->inputs; port < m->ports && has_edge(c, port); port++) {
+        const output_params *edge = &m->decoders[port - m->inputs];
+        float *y = (float *)c->ports[port] + first * edge->pixels * edge->channels;
+        decode(edge, b->ports[port], b->samples, y);
     }
     return 1;
 }
 
-static void batch_task(void *context, ptrdiff_t part, ptrdiff_t parts)
+/* Divide a worker's memory into scratch, the arena and the ports. Returns its size. */
+static ptrdiff_t lay_out_worker(const call *c, char *memory, batch *b)
 {
-    call *c = context;
-    const program *m = c->model;
-    ptrdiff_t code_bytes = 0;
-    (void)part, (void)parts;
-    for (int32_t port = 0; c->floats && port < m->inputs; port++)
-        code_bytes += (m->port_bytes[port] + 7) / 8 * 8;
-    const ptrdiff_t panels = m->panel_bytes * c->layer_threads, arena = m->arena_bytes * c->batch;
-    const ptrdiff_t codes = code_bytes * c->batch, planes = m->plane_bytes * c->batch + SLACK;
-    char *memory = malloc((size_t)(64 + panels + arena + codes + planes)), *ports[m->ports];
-    if (!memory) {
-        __atomic_store_n(&c->status, NO_MEMORY, __ATOMIC_RELAXED);
-        return;
+    ptrdiff_t at = c->team_size * c->scratch_bytes;
+    if (b) b->arena = memory + at;
+    at += whole_lines(c->model->arena_bytes * c->batch);
+    for (int32_t port = 0; port < c->model->ports; port++) {
+        if (b) b->ports[port] = memory + at;
+        if (has_edge(c, port)) at += whole_lines(c->model->port_bytes[port] * c->batch);
     }
-    char *aligned = memory + (-(uintptr_t)memory & 63);
-    batch b = {c,
-               0,
-               ports,
-               aligned + panels,
-               (uint8_t *)aligned + panels + arena + codes,
-               (uint8_t *)aligned};
-    for (ptrdiff_t first;
-         (first = __atomic_fetch_add(&c->next, c->batch, __ATOMIC_RELAXED)) < c->count;) {
-        b.samples = c->count - first < c->batch ? c->count - first : c->batch;
-        for (int32_t port = c->floats ? m->inputs : 0; port < m->ports; port++) {
-            ports[port] = c->ports[port] + first * m->port_bytes[port];
-        }
-        if (c->floats && !encode_inputs(c, &b, first, b.arena + arena)) {
-            __atomic_store_n(&c->status, UNUSUAL_INPUT, __ATOMIC_RELAXED);
-            break;
-        }
-        run_steps(&b, m->steps, m->length, 0);
-    }
-    free(memory);
+    return at;
 }
 
-int vq_run(const program *model, char *const *ports, int64_t count, int64_t threads, int floats);
+typedef struct {
+    call *call;
+    char *memory;
+    pthread_t thread;
+} worker;
 
-/* Run `count` samples, at least one. */
-int vq_run(const program *model, char *const *ports, int64_t count, int64_t threads, int floats)
+static void *work(void *argument)
 {
-    int64_t excess[model->ports];
-    call c = {model, ports, floats, count, 0, 1, 0, excess, DONE};
-    memset(excess, 0, sizeof excess);
-    threads = threads_for((double)model->work * (double)count,
-                          threads < MAX_THREADS ? threads : MAX_THREADS);
-    const ptrdiff_t workers = count < threads ? count : threads;
-    const ptrdiff_t batches =
-        ((count + model->batch - 1) / model->batch + workers - 1) / workers * workers;
-    c.batch = (count + batches - 1) / batches;
-    c.layer_threads = threads / workers;
+    const worker *w = argument;
+    call *c = w->call;
+    helper helpers[c->team_size];
+    char *ports[c->model->ports];
+    batch b = {c, {helpers, c->team_size}, 0, ports, NULL};
+    lay_out_worker(c, w->memory, &b);
+    gather_team(&b.team, (uint8_t *)w->memory, c->scratch_bytes);
     tiles_begin();
-    in_parallel(batch_task, &c, workers);
-    tiles_end();
-    for (int32_t port = 0; port < model->inputs && c.status == DONE; port++) {
-        if (excess[port] > 0) c.status = UNUSUAL_INPUT;
+    for (ptrdiff_t first;
+         (first = __atomic_fetch_add(&c->next, c->batch, __ATOMIC_RELAXED)) < c->count;) {
+        b.samples = least(c->count - first, c->batch);
+        if (!run_batch(c, &b, first)) break;
     }
-    return c.status;
+    tiles_end();
+    dismiss_team(&b.team);
+    return NULL;
+}
+
+typedef struct {
+    const program *model;
+    int64_t count, threads, floats; /* at least one sample */
+    char *memory;
+    int64_t memory_bytes;
+    char *ports[];
+} request;
+
+int64_t vq_run(const request *r);
+
+/* Returns DONE or UNUSUAL_INPUT, or else how many bytes of memory it must be lent. */
+int64_t vq_run(const request *r)
+{
+    const program *m = r->model;
+    const ptrdiff_t count = r->count;
+    const ptrdiff_t threads =
+        parts_for((double)m->work * (double)count, THREAD_WORK, least(r->threads, MOST_THREADS));
+    const ptrdiff_t size = least(count, threads);
+    input_tally tallies[m->ports];
+    call c = {m, r->ports, (int)r->floats, count, 0, threads / size, 0, 0, tallies};
+    c.batch = divide_up(count, divide_up(divide_up(count, m->batch), size) * size);
+    c.scratch_bytes = whole_lines(m->scratch_bytes + m->plane_bytes * c.batch);
+    const ptrdiff_t each = lay_out_worker(&c, NULL, NULL);
+    if (r->memory_bytes < 63 + each * size) return 63 + each * size;
+
+    for (int32_t port = 0; port < m->inputs; port++)
+        tallies[port] = (input_tally){&m->encoders[port], 0, 0};
+    worker workers[size];
+    ptrdiff_t started = 0;
+    for (; started < size; started++) { /* those that start take the samples of those that do not */
+        worker *w = &workers[started];
+        *w = (worker){.call = &c, .memory = r->memory + (-(uintptr_t)r->memory & 63) + started * each};
+        if (started && pthread_create(&w->thread, NULL, work, w)) break;
+    }
+    work(workers);
+    while (--started) pthread_join(workers[started].thread, NULL);
+    for (int32_t port = 0; port < m->inputs; port++) {
+        if (tallies[port].invalid || tallies[port].excess > 0) return UNUSUAL_INPUT;
+    }
+    return DONE;
 }

@@ -1,231 +1,281 @@
 /* The host's convolution: a matrix product over the windows of many samples at once.
  *
  * Inputs become planes of unsigned bytes, and the loader has cut weights into planes of signed
- * digits. Most layers have one plane of each; wider ones add up the products of all pairs.
- * Copies run past their ends in whole vectors. The buffers have room for that, and what lands
- * beyond a window meets zero weights.
+ * digits. Most layers have one plane of each; wide ones add up the products of all pairs.
+ * Reads and copies run past their ends. The buffers have room for that, and what lies beyond a
+ * window meets zero weights.
  */
 #ifndef VQ_GEMM_H
 #define VQ_GEMM_H
 
-#include "vq_row.h"
-#include "vq_tile.h"
+#include "vq_amx.h"
+#include "vq_chain.h"
 
-#define SLACK 64 /* bytes that a copy may run over */
+#define SLACK 64       /* bytes that a read or a copy may run over */
+#define PANEL_ROWS 240 /* the most windows that meet one strip of weights in a row */
+
+/* An input, and the padding around it. */
+typedef struct {
+    int32_t type, height, width, channels;
+    int32_t top, left, padded_height, padded_width;
+    int64_t zero;      /* the value that bytes count from */
+    int64_t pad_value; /* counted from there */
+} image;
+
+/* Weights as `scale * stored + offset`. */
+typedef struct {
+    const int8_t *stored;
+    int32_t bits, scale, offset;
+} coded_weights;
 
 typedef struct {
-    vq_output output;
-    vq_window window;
-    int32_t x_type, padded_height, padded_width;
+    chain chain;
+    const vq_output *wide; /* in place of the chain, for several planes or sums over 32 bits */
+    image x;
+    int32_t in_place; /* 1 if the input is already its own padded plane */
     int32_t x_planes, w_planes, digit_bits, short_steps;
-    int32_t channels, groups, depthwise;
+    int32_t groups, outputs; /* of a group */
+    int32_t strip;           /* the channels of every strip but a group's last */
     int32_t rows, pool;      /* windows in a sample; windows to an output pixel */
     int32_t runs, run_bytes; /* a window is so many runs of adjacent bytes */
-    int32_t depth;           /* runs * run_bytes, rounded up */
-    int32_t panel;           /* windows gathered at a time, a multiple of TILE */
-    int64_t zero;            /* the input value that bytes count from */
-    const int32_t *corners, *run_offsets;
-    /* The rest is by block: TILE channels of one group. */
-    const void *weights;    /* [plane][depth * TILE] bytes; depthwise: [run][TILE] of 32 bits */
-    const int64_t *bias;    /* zero * sum(weights) */
-    const int64_t *falling; /* -1 where the pool picks the least sum */
-    const int32_t *steps;   /* optional: [1 + thresholds][TILE] */
-    packed_weights packed;  /* optional */
-} vq_gemm_params;
+    int32_t steps, depth;    /* its steps of four bytes; their bytes, rounded up for AMX */
+    int32_t span;            /* from its first byte to its last */
+    int32_t panel, gathers;  /* windows at a time; 1 if they are copied into rows for AMX */
+    int32_t splits_strips;   /* 1 if threads had better share out the weights than the input */
+    const int32_t *corners, *offsets;
+    coded_weights weights; /* [group][strip][plane][depth / 4][channel][4] */
+    coded_weights packed;  /* optional, for a single row */
+    /* The rest is [group][padded(outputs)]. */
+    const int32_t *bias; /* zero * sum(weights) */
+    const int64_t *wide_bias;
+    const int32_t *falling; /* -1 where the pool picks the least sum */
+} gemm_params;
 
-typedef struct {
-    const vq_gemm_params *p;
-    ptrdiff_t samples;
-    uint8_t *planes; /* [plane][sample][padded height][padded width][channels] */
-    char *y;
-    ptrdiff_t y_bytes; /* of one sample */
-} gemm_job;
+static const int32_t no_bias[STRIP];
 
-VQ_INLINE ptrdiff_t padded_bytes(const vq_gemm_params *p)
+VQ_INLINE ptrdiff_t padded_bytes(const image *x)
 {
-    return (ptrdiff_t)p->padded_height * p->padded_width * p->window.channels;
+    return (ptrdiff_t)x->padded_height * x->padded_width * x->channels;
 }
 
-VQ_INLINE ptrdiff_t blocks_in_group(const vq_gemm_params *p)
+/* One byte of each of `count` values from x[at] on. */
+VQ_INLINE void copy_bytes(const image *x, const void *data, ptrdiff_t at, ptrdiff_t count,
+                          int32_t plane, uint8_t *restrict to)
 {
-    return (p->channels / p->groups + TILE - 1) / TILE;
-}
-
-VQ_INLINE const int32_t *block_steps(const vq_gemm_params *p, ptrdiff_t block)
-{
-    return p->steps ? p->steps + block * (1 + p->output.count) * TILE : NULL;
-}
-
-VQ_KERNEL void split_planes(const gemm_job *job, const void *x)
-{
-    const vq_gemm_params *p = job->p;
-    const vq_window *w = &p->window;
-    const ptrdiff_t line = (ptrdiff_t)w->width * w->channels, size = padded_bytes(p);
-    const int64_t zero = p->zero;
-    for (int32_t plane = 0; plane < p->x_planes; plane++) {
-        uint8_t *image = job->planes + plane * job->samples * size;
-        for (ptrdiff_t sample = 0, at = 0; sample < job->samples; sample++, image += size) {
-            if (size > line * w->height)
-                memset(image, (uint8_t)((w->pad_value - zero) >> 8 * plane), (size_t)size);
-            for (ptrdiff_t row = w->pad_top; row < w->pad_top + w->height; row++, at += line) {
-                uint8_t *restrict to = image + (row * p->padded_width + w->pad_left) * w->channels;
-                if (p->x_type == VQ_U8) {
-                    memcpy(to, (const uint8_t *)x + at, (size_t)line);
-                } else if (p->x_type == VQ_I8) {
-                    for (ptrdiff_t i = 0; i < line; i++)
-                        to[i] = (uint8_t)(((const int8_t *)x)[at + i] - zero);
-                } else {
-                    for (ptrdiff_t i = 0; i < line; i++)
-                        to[i] = (uint8_t)((vq_get(x, p->x_type, at + i) - zero) >> 8 * plane);
-                }
-            }
-        }
+    const int64_t zero = x->zero;
+    if (x->type == VQ_U8) {
+        memcpy(to, (const uint8_t *)data + at, (size_t)count);
+    } else if (x->type == VQ_I8) {
+        for (ptrdiff_t i = 0; i < count; i++)
+            to[i] = (uint8_t)(((const int8_t *)data)[at + i] - zero);
+    } else {
+        for (ptrdiff_t i = 0; i < count; i++)
+            to[i] = (uint8_t)((vq_get(data, x->type, at + i) - zero) >> 8 * plane);
     }
 }
 
-VQ_INLINE void gather_by(const vq_gemm_params *params, const uint8_t *plane, ptrdiff_t first,
-                         int32_t count, uint8_t *a, const int unit)
+/* Write at least the bytes in `needed` of the batch's padded plane. */
+VQ_KERNEL void fill_plane(const image *x, const void *data, int32_t plane, range needed, uint8_t *to)
 {
-    const vq_gemm_params p = *params;
-    const uint8_t *image = plane + first / p.rows * padded_bytes(&p);
-    for (ptrdiff_t row = first % p.rows; count > 0; count--, a += p.depth) {
-        const uint8_t *corner = image + p.corners[row];
-        uint8_t *to = a;
-        for (int32_t run = 0; run < p.runs; run++, to += p.run_bytes) {
-            const uint8_t *from = corner + p.run_offsets[run];
-            memcpy(to, from, (size_t)unit);
-            for (ptrdiff_t i = unit; unit == SLACK && i < p.run_bytes; i += unit)
-                memcpy(to + i, from + i, (size_t)unit);
-        }
-        if (++row == p.rows) row = 0, image += padded_bytes(&p);
-    }
-}
-
-/* Copy `count` windows from number `first` on into the rows of `a`. */
-VQ_KERNEL void gather(const vq_gemm_params *p, const uint8_t *plane, ptrdiff_t first, int32_t count,
-                      uint8_t *a)
-{
-    if (p->run_bytes <= 8) gather_by(p, plane, first, count, a, 8);
-    else if (p->run_bytes <= 32) gather_by(p, plane, first, count, a, 32);
-    else gather_by(p, plane, first, count, a, SLACK);
-    if (p->packed.codes) { /* no code stands for zero, so the last row ends in zeros instead */
-        const int32_t used = p->runs * p->run_bytes;
-        memset(a + (ptrdiff_t)(count - 1) * p->depth + used, 0, (size_t)(p->depth - used));
-    }
-}
-
-/* Where a tile's results go: its first window, and its columns. */
-typedef struct {
-    ptrdiff_t row, block;
-    int32_t channel, columns;
-} tile_place;
-
-/* Pool and emit `rows` rows of `sums`, which are of `type`. */
-VQ_INLINE void finish_as(const gemm_job *job, tile_place place, int32_t rows, const void *sums,
-                         const int32_t type)
-{
-    const vq_gemm_params *p = job->p;
-    const int64_t *bias = p->bias + place.block * TILE, *falling = p->falling + place.block * TILE;
-    const vq_output output = p->output;
-    const int32_t pixels = p->rows / p->pool;
-    char *y = job->y + place.row / p->rows * job->y_bytes;
-    int32_t pixel = (int32_t)(place.row % p->rows) / p->pool;
-    for (ptrdiff_t row = 0; row < rows; row += p->pool) {
-        int64_t v[TILE];
-        for (int c = 0; c < TILE; c++) v[c] = vq_get(sums, type, row * TILE + c) ^ falling[c];
-        for (ptrdiff_t tap = row + 1; tap < row + p->pool; tap++) {
-            for (int c = 0; c < TILE; c++) {
-                const int64_t sum = vq_get(sums, type, tap * TILE + c) ^ falling[c];
-                v[c] = sum > v[c] ? sum : v[c];
-            }
-        }
-        for (int c = 0; c < TILE; c++) v[c] = (v[c] ^ falling[c]) + bias[c];
-        emit_row(&output, block_steps(p, place.block), y, pixel * p->channels + place.channel,
-                 place.channel, v, place.columns);
-        if (++pixel == pixels) pixel = 0, y += job->y_bytes;
-    }
-}
-
-VQ_KERNEL void run_tile(const gemm_job *job, tile_place place, int32_t rows, const uint8_t *a)
-{
-    const vq_gemm_params *p = job->p;
-    const ptrdiff_t depth = p->depth;
-    const int8_t *b = (const int8_t *)p->weights + place.block * p->w_planes * depth * TILE;
-    __attribute__((aligned(64))) int32_t sums[TILE][TILE];
-    tile_job tile = {a, b, depth, rows, p->short_steps, sums};
-    if (p->x_planes * p->w_planes == 1) {
-        if (!multiply_packed_row(&tile, &p->packed, place.block)) multiply_tile(&tile);
-        finish_as(job, place, rows, sums, VQ_I32);
+    const ptrdiff_t inner = (ptrdiff_t)x->width * x->channels, left = x->left * x->channels;
+    const ptrdiff_t outer = (ptrdiff_t)x->padded_width * x->channels;
+    if (outer == inner && x->height == x->padded_height) {
+        copy_bytes(x, data, needed.first, needed.end - needed.first, plane, to + needed.first);
         return;
     }
-    uint64_t total[TILE][TILE]; /* may wrap on the way; the result is in range */
-    memset(total, 0, (size_t)rows * sizeof total[0]);
-    for (int32_t i = 0; i < p->x_planes; i++) {
-        for (int32_t j = 0; j < p->w_planes && 8 * i + p->digit_bits * j < 64; j++) {
-            const int32_t shift = 8 * i + p->digit_bits * j;
-            tile.a = a + i * (p->panel * depth + SLACK);
-            tile.b = b + j * depth * TILE;
-            multiply_tile(&tile);
-            for (int32_t row = 0; row < rows; row++) {
-                for (int c = 0; c < TILE; c++) total[row][c] += (uint64_t)sums[row][c] << shift;
-            }
+    const int pad = (uint8_t)(x->pad_value >> 8 * plane);
+    const ptrdiff_t first = needed.first / outer, end = divide_up(needed.end, outer);
+    ptrdiff_t sample = first / x->padded_height, row = first % x->padded_height - x->top;
+    uint8_t *done = to + first * outer;
+    for (ptrdiff_t line = first; line < end; line++) {
+        if (row >= 0 && row < x->height) {
+            uint8_t *start = to + line * outer + left;
+            memset(done, pad, (size_t)(start - done));
+            copy_bytes(x, data, (sample * x->height + row) * inner, inner, plane, start);
+            done = start + inner;
+        }
+        if (++row == x->padded_height - x->top) row = -x->top, sample++;
+    }
+    memset(done, pad, (size_t)(to + end * outer - done));
+}
+
+/* Up to PANEL_ROWS windows of one group. */
+typedef struct {
+    ptrdiff_t first;
+    int32_t count;
+    const uint8_t *a[PANEL_ROWS];
+    int32_t sums[PANEL_ROWS]; /* of each window, if the weights have an offset */
+    ptrdiff_t plane_bytes;
+    uint8_t *gathered; /* [plane][panel][depth], or NULL */
+} panel;
+
+VQ_INLINE void locate_windows(const gemm_params *p, const uint8_t *plane, panel *w)
+{
+    const ptrdiff_t size = padded_bytes(&p->x);
+    const int32_t *corners = p->corners, rows = p->rows, count = w->count;
+    plane += w->first / rows * size;
+    for (int32_t done = 0, row = (int32_t)(w->first % rows); done < count; row = 0, plane += size) {
+        const int32_t n = vq_min(count - done, rows - row);
+        for (int32_t i = 0; i < n; i++) w->a[done + i] = plane + corners[row + i];
+        done += n;
+    }
+}
+
+VQ_KERNEL void sum_windows(const gemm_params *p, panel *w)
+{
+    const int32_t run_steps = p->steps / p->runs;
+    for (int32_t row = 0; row < w->count; row++) {
+        vec sum = {0};
+        for (int32_t k = 0; k < p->steps; k += run_steps)
+            sum = add_bytes(sum, w->a[row] + p->offsets[k], p->run_bytes);
+        w->sums[row] = total(sum);
+    }
+}
+
+VQ_KERNEL void gather_windows(const gemm_params *p, const panel *w)
+{
+    const ptrdiff_t steps = p->steps, run_steps = steps / p->runs, depth = p->depth;
+    const int32_t *offsets = p->offsets;
+    for (ptrdiff_t plane = 0; plane < p->x_planes; plane++) {
+        uint8_t *to = w->gathered + plane * (p->panel * depth + SLACK);
+        for (int32_t row = 0; row < w->count; row++, to += depth) {
+            const uint8_t *from = w->a[row] + plane * w->plane_bytes;
+            for (ptrdiff_t k = 0; k < steps; k += run_steps)
+                for (ptrdiff_t i = 0; i < 4 * run_steps; i += SLACK)
+                    memcpy(to + 4 * k + i, from + offsets[k] + i, SLACK);
         }
     }
-    finish_as(job, place, rows, total, VQ_I64);
 }
 
-/* One window of a depthwise layer, whose planes are single and whose weights fit 16 bits. */
-VQ_KERNEL void depthwise_window(const gemm_job *job, ptrdiff_t row)
+/* Multiply the windows of one plane from `row` on, which `m` already points to. */
+VQ_INLINE void multiply_windows(const gemm_params *p, const panel *w, ptrdiff_t plane, int32_t row,
+                                product *m)
 {
-    const vq_gemm_params *p = job->p;
-    const ptrdiff_t sample = row / p->rows;
-    const int32_t pixel = (int32_t)(row % p->rows);
-    const uint8_t *corner = job->planes + sample * padded_bytes(p) + p->corners[pixel];
-    const vq_output output = p->output;
-    for (int32_t first = 0; first < p->channels; first += TILE) {
-        int32_t sums[TILE];
-        int64_t v[TILE];
-        depthwise_row(corner + first, p->run_offsets, p->runs,
-                      (const int32_t *)p->weights + (ptrdiff_t)first * p->runs, sums);
-        for (int c = 0; c < TILE; c++) v[c] = sums[c] + p->bias[first + c];
-        emit_row(&output, block_steps(p, first / TILE), job->y + sample * job->y_bytes,
-                 pixel * p->channels + first, first, v, vq_min(TILE, p->channels - first));
+    const ptrdiff_t depth = p->depth;
+    if (HAS_TILES && w->gathered && m->rows > 2)
+        multiply_tiles(m, w->gathered + plane * (p->panel * depth + SLACK) + row * depth, depth);
+    else multiply(m, 0);
+}
+
+/* Keep the greatest, or the least, of every `pool` rows. */
+VQ_INLINE void pool_rows(const product *m, const int32_t *falling, const int pool)
+{
+    const ptrdiff_t width = m->width;
+    for (int32_t c = 0; c < width; c += LANES) {
+        const vec flip = load(falling + c);
+        int32_t *to = m->sums + c;
+        for (const int32_t *from = to, *end = to + m->rows * width; from < end; to += width) {
+            vec best = load(from) ^ flip;
+            UNROLL for (int i = 1; i < pool; i++) best = larger(best, load(from + i * width) ^ flip);
+            store(to, best ^ flip);
+            from += pool * width;
+        }
     }
 }
 
-/* Share `part` of `parts`: of the windows if there are enough, else of the channels.
- * `a` holds x_planes * (panel * depth + SLACK) bytes. */
-VQ_KERNEL void gemm_share(const gemm_job *job, ptrdiff_t part, ptrdiff_t parts, uint8_t *a)
+/* Add up the products of all planes in 64 bits, and finish as a generated project does. */
+VQ_KERNEL void run_wide(const job *j, const panel *w, int32_t row, product m, tile t, ptrdiff_t slot)
 {
-    const vq_gemm_params *p = job->p;
-    const ptrdiff_t rows = job->samples * p->rows, tiles = (rows + TILE - 1) / TILE,
-                    blocks = blocks_in_group(p);
-    const int32_t outputs = p->channels / p->groups;
-    ptrdiff_t row = 0, end = rows, first_block = 0, end_block = blocks;
-    if (tiles >= 4 * parts || blocks < parts) {
-        row = tiles * part / parts * TILE;
-        if (part + 1 < parts) end = tiles * (part + 1) / parts * TILE;
-    } else {
-        first_block = blocks * part / parts;
-        end_block = blocks * (part + 1) / parts;
+    const gemm_params *p = j->params;
+    const int8_t *b = m.b;
+    const uint8_t *a[TILE_ROWS];
+    uint64_t sums[TILE_ROWS * STRIP]; /* may wrap on the way; the result is in range */
+    const int32_t size = m.rows * m.width;
+    memset(sums, 0, (size_t)size * sizeof *sums);
+    m.a = a;
+    for (int32_t i = 0; i < p->x_planes; i++) {
+        for (int32_t r = 0; r < m.rows; r++) a[r] = w->a[row + r] + i * w->plane_bytes;
+        for (int32_t k = 0, shift = 8 * i; k < p->w_planes && shift < 64; k++) {
+            m.b = b + (ptrdiff_t)k * p->depth * m.width;
+            multiply_windows(p, w, i, row, &m);
+            for (int32_t at = 0; at < size; at++) sums[at] += (uint64_t)m.sums[at] << shift;
+            shift += p->digit_bits;
+        }
     }
-    for (; p->depthwise && row < end; row++) depthwise_window(job, row);
-    for (; row < end; row += p->panel) {
-        const int32_t count = end - row < p->panel ? (int32_t)(end - row) : p->panel;
-        for (int32_t g = 0; g < p->groups; g++) {
-            for (ptrdiff_t i = 0; i < p->x_planes; i++) {
-                const uint8_t *plane = job->planes + i * job->samples * padded_bytes(p);
-                gather(p, plane + g * (p->window.channels / p->groups), row, count,
-                       a + i * ((ptrdiff_t)p->panel * p->depth + SLACK));
+    for (int32_t r = 0; r < t.rows; r++) {
+        int64_t v[STRIP];
+        for (int32_t tap = 0; tap < p->pool; tap++) {
+            const uint64_t *from = sums + (r * p->pool + tap) * m.width;
+            for (int32_t c = 0; c < t.columns; c++) {
+                const int64_t sum = (int64_t)(from[c] + (uint64_t)p->wide_bias[slot + c]);
+                v[c] = !tap || (sum > v[c]) != (p->falling[slot + c] < 0) ? sum : v[c];
             }
-            for (ptrdiff_t block = first_block; block < end_block; block++) {
-                const int32_t column = (int32_t)block * TILE;
-                for (int32_t i = 0; i < count; i += TILE) {
-                    const tile_place place = {row + i, g * blocks + block, g * outputs + column,
-                                              vq_min(TILE, outputs - column)};
-                    run_tile(job, place, vq_min(TILE, count - i), a + (ptrdiff_t)i * p->depth);
-                }
-            }
+        }
+        vq_emit(p->wide, j->y + (t.row + r) * p->chain.y_stride, t.channel, t.channel, v, t.columns);
+    }
+}
+
+/* All windows of the panel times the strip that starts at `column` of its group. */
+VQ_KERNEL void run_strip(const job *j, const panel *w, const coded_weights *weights, int32_t group,
+                         int32_t column)
+{
+    const gemm_params *p = j->params;
+    const ptrdiff_t slot = (ptrdiff_t)group * padded(p->outputs) + column;
+    const ptrdiff_t column_bytes = (ptrdiff_t)p->w_planes * p->depth;
+    const int recoded = weights->offset || weights->scale != 1;
+    ALIGNED int32_t sums[TILE_ROWS * STRIP];
+    tile t = {w->first / p->pool, 0, group * p->outputs + column,
+              vq_min(p->strip, p->outputs - column), sums};
+    product m = {.offsets = p->offsets,
+                 .b = weights->stored + slot * column_bytes * weights->bits / 8,
+                 .first = recoded || p->wide ? no_bias : p->bias + slot,
+                 .sums = sums,
+                 .width = padded(t.columns),
+                 .steps = p->steps,
+                 .short_steps = p->short_steps};
+    m.ahead = (uintptr_t)m.b + (uintptr_t)(m.width * column_bytes);
+    for (int32_t row = 0; row < w->count; row += TILE_ROWS, t.row += t.rows) {
+        m.a = w->a + row;
+        m.rows = vq_min(TILE_ROWS, w->count - row);
+        t.rows = m.rows / p->pool;
+        if (p->wide) {
+            run_wide(j, w, row, m, t, slot);
+            continue;
+        }
+        if (weights->bits == 2) multiply_codes(&m, 2);
+        else if (weights->bits == 4) multiply_codes(&m, 4);
+        else multiply_windows(p, w, 0, row, &m);
+        if (recoded) recode(&m, weights->scale, weights->offset, w->sums + row, p->bias + slot);
+        if (p->pool == 2) pool_rows(&m, p->falling + slot, 2);
+        if (p->pool == 4) pool_rows(&m, p->falling + slot, 4);
+        finish(j, &t);
+    }
+}
+
+VQ_INLINE ptrdiff_t corner_of(const gemm_params *p, ptrdiff_t window)
+{
+    return window / p->rows * padded_bytes(&p->x) + p->corners[window % p->rows];
+}
+
+/* Each thread pads the part of the input that it reads, in its own scratch. */
+VQ_KERNEL void run_gemm(const job *j, portion part)
+{
+    const gemm_params *p = j->params;
+    const ptrdiff_t windows = j->samples * p->rows, strips = divide_up(p->outputs, p->strip);
+    const int by_strips = strips >= part.count && (p->splits_strips || windows < 24 * part.count);
+    const range rows = by_strips ? (range){0, windows} : share_of(part, windows, 24);
+    const range columns = by_strips ? share_of(part, p->outputs, p->strip) : (range){0, p->outputs};
+    const coded_weights *weights = windows == 1 && p->packed.stored ? &p->packed : &p->weights;
+    const uint8_t *planes = (const uint8_t *)j->x[0];
+    panel w;
+    if (rows.first == rows.end) return;
+    w.plane_bytes = j->samples * padded_bytes(&p->x);
+    w.gathered = HAS_TILES && p->gathers && windows > 2 ? part.scratch : NULL;
+    if (!p->in_place) {
+        uint8_t *to = part.scratch + p->gathers * p->x_planes * ((ptrdiff_t)p->panel * p->depth + SLACK);
+        const range needed = {corner_of(p, rows.first), corner_of(p, rows.end - 1) + p->span};
+        for (int32_t i = 0; i < p->x_planes; i++)
+            fill_plane(&p->x, j->x[0], i, needed, to + i * w.plane_bytes);
+        planes = to;
+    }
+    for (w.first = rows.first; w.first < rows.end; w.first += p->panel) {
+        w.count = (int32_t)least(p->panel, rows.end - w.first);
+        for (int32_t group = 0; group < p->groups; group++) {
+            locate_windows(p, planes + group * (p->x.channels / p->groups), &w);
+            if (weights->offset || weights->scale != 1) sum_windows(p, &w);
+            if (HAS_TILES && w.gathered) gather_windows(p, &w);
+            for (ptrdiff_t column = columns.first; column < columns.end; column += p->strip)
+                run_strip(j, &w, weights, group, (int32_t)column);
         }
     }
 }

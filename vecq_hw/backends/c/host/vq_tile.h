@@ -1,247 +1,174 @@
-/* The innermost product of the host engine, for each instruction set.
+/* The innermost product of the host engine.
  *
- * sums[row][column] = the sum over k of a[row][k] * b[k / 4][column][k % 4], for up to TILE rows
- * of unsigned bytes and TILE columns of signed bytes. `depth`, the range of k, is a multiple of
- * 16 (64 for AMX), and the loader has chosen digits so small that no sum leaves 32 bits.
+ * sums[row][column] = first[column] + the sum over k and i < 4 of
+ * a[row][offsets[k] + i] * b[k][column][i], for unsigned bytes `a` and signed bytes `b`.
+ * The offsets let it read a convolution's windows where they lie.
  */
 #ifndef VQ_TILE_H
 #define VQ_TILE_H
 
-#include "../kernels/vq_core.h"
-
-#if defined(__AVX2__)
-#include <immintrin.h>
-#endif
-
-#define TILE 32
+#include "vq_vector.h"
 
 typedef struct {
-    const uint8_t *a;
+    const uint8_t *const *a;
+    const int32_t *offsets;
     const int8_t *b;
-    ptrdiff_t depth;
-    int32_t rows;
-    int32_t short_steps; /* how many pairs of products add up within 16 bits; at least 1 */
-    int32_t (*sums)[TILE];
-} tile_job;
+    const int32_t *first;
+    int32_t *sums;
+    int32_t rows, width; /* the columns: a multiple of WIDEST, up to 4 times that */
+    int32_t steps;       /* the range of k */
+    int32_t short_steps; /* how many pairs of products add up within 16 bits */
+    uintptr_t ahead;     /* weights that are needed next, fetched into the cache meanwhile */
+} product;
 
-/* The same `b` with 2 or 4 steps of k in each byte, lowest bits first, for when one row cannot
- * pay for the memory traffic of whole bytes. `values` maps four bits to their first and second
- * weight. */
-typedef struct {
-    const uint8_t *codes;
-    const int8_t *values; /* [2][16] */
-    int32_t per_byte;
-} packed_weights;
-
-VQ_INLINE int32_t four_bytes(const uint8_t *a)
+VQ_INLINE void multiply_block(product *p, int32_t row, const int rows, int32_t column,
+                              const int vectors, const ptrdiff_t width)
 {
-    int32_t word;
-    memcpy(&word, a, sizeof word);
-    return word;
-}
-
-#if defined(__AVX512VNNI__)
-
-/* VPDPBUSD, which wraps; not VPDPBUSDS. As assembly, since GCC copies the sum around the intrinsic.
- */
-VQ_INLINE __m512i dot4(__m512i sum, __m512i a, __m512i b)
-{
-    __asm__("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
-    return sum;
-}
-
-/* Few rows make several `chains` along k, so that the latency of a sum is still hidden. */
-VQ_INLINE void multiply_rows(const tile_job *job, int32_t first, const int rows, const int chains)
-{
-    const uint8_t *a = job->a + first * job->depth;
-    __m512i sum[8][2];
-#pragma GCC unroll 8
-    for (int i = 0; i < rows * chains; i++) sum[i][0] = sum[i][1] = _mm512_setzero_si512();
-    for (ptrdiff_t k = 0; k < job->depth; k += 4 * chains) {
-#pragma GCC unroll 8
-        for (int i = 0; i < rows * chains; i++) {
-            const ptrdiff_t at = k + i / rows * 4;
-            const __m512i x = _mm512_set1_epi32(four_bytes(a + i % rows * job->depth + at));
-            sum[i][0] = dot4(sum[i][0], x, _mm512_load_si512(job->b + at * TILE));
-            sum[i][1] = dot4(sum[i][1], x, _mm512_load_si512(job->b + at * TILE + 64));
+    const uint8_t *a[8];
+    const int8_t *b = p->b + 4 * column;
+    const int32_t *offset = p->offsets, *end = offset + p->steps;
+    int32_t *sums = p->sums + row * width + column;
+    uintptr_t ahead = p->ahead;
+    vec sum[24];
+    UNROLL for (int i = 0; i < rows; i++) a[i] = p->a[row + i];
+    UNROLL for (int i = 0; i < rows * vectors; i++)
+        sum[i] = load(p->first + column + i % vectors * LANES);
+    do {
+        const ptrdiff_t at = *offset;
+        vec weights[4];
+        UNROLL for (int v = 0; v < vectors; v++) weights[v] = load(b + 4 * LANES * v);
+        if (vectors == 4 && rows > 1) __builtin_prefetch((const void *)(ahead += 32), 0, 2);
+        UNROLL for (int i = 0; i < rows; i++) {
+            const vec x = broadcast(a[i] + at);
+            UNROLL for (int v = 0; v < vectors; v++)
+                sum[i * vectors + v] = dot4(sum[i * vectors + v], x, weights[v]);
         }
-    }
-#pragma GCC unroll 16
-    for (int i = 0; i < 2 * rows; i++) {
-        __m512i total = sum[i / 2][i % 2];
-#pragma GCC unroll 4
-        for (int j = 1; j < chains; j++)
-            total = _mm512_add_epi32(total, sum[j * rows + i / 2][i % 2]);
-        _mm512_storeu_si512(job->sums[first + i / 2] + i % 2 * 16, total);
-    }
+        b += 4 * width;
+    } while (++offset < end);
+    p->ahead = ahead;
+    UNROLL for (int i = 0; i < rows * vectors; i++)
+        store(sums + i / vectors * width + i % vectors * LANES, sum[i]);
 }
 
-VQ_KERNEL void multiply_vectors(const tile_job *job, int32_t row)
-{
-    for (; row + 8 <= job->rows; row += 8) multiply_rows(job, row, 8, 1);
-    for (; row + 4 <= job->rows; row += 4) multiply_rows(job, row, 4, 2);
-    for (; row < job->rows; row++) multiply_rows(job, row, 1, 4);
-}
+#if LANES == 16
 
-VQ_INLINE void multiply_packed_by(const tile_job *job, const uint8_t *codes, const int8_t *values,
-                                  const int per_byte)
-{
-    const __m512i nibble = _mm512_set1_epi8(15);
-    const __m512i first = _mm512_broadcast_i32x4(_mm_loadu_si128((const __m128i *)values));
-    const __m512i second = _mm512_broadcast_i32x4(_mm_loadu_si128((const __m128i *)values + 1));
-    __m512i sum[4][2];
-#pragma GCC unroll 4
-    for (int j = 0; j < 4; j++) sum[j][0] = sum[j][1] = _mm512_setzero_si512();
-    for (ptrdiff_t k = 0; k < job->depth; k += 16) {
-#pragma GCC unroll 8
-        for (int i = 0; i < 8; i++) {
-            const int half = i / 4, j = i % 4, field = j % per_byte;
-            __m512i b =
-                _mm512_load_si512(codes + (k / per_byte + j / per_byte * 4) * TILE + half * 64);
-            b = _mm512_and_si512(2 * field < per_byte ? b : _mm512_srli_epi16(b, 4), nibble);
-            b = _mm512_shuffle_epi8(per_byte == 4 && field % 2 ? second : first, b);
-            sum[j][half] = dot4(sum[j][half], _mm512_set1_epi32(four_bytes(job->a + k + 4 * j)), b);
-        }
+#define MULTIPLY_BY(vectors, most)                                                       \
+    VQ_KERNEL void multiply_by_##vectors(product *p, int32_t row)                        \
+    {                                                                                    \
+        const int32_t rows = p->rows, width = vectors * LANES;                           \
+        for (; row + most <= rows; row += most) multiply_block(p, row, most, 0, vectors, width); \
+        for (; row + 4 <= rows; row += 4) multiply_block(p, row, 4, 0, vectors, width);  \
+        for (; row < rows; row++) multiply_block(p, row, 1, 0, vectors, width);          \
     }
-#pragma GCC unroll 2
-    for (int half = 0; half < 2; half++) {
-        const __m512i total = _mm512_add_epi32(_mm512_add_epi32(sum[0][half], sum[1][half]),
-                                               _mm512_add_epi32(sum[2][half], sum[3][half]));
-        _mm512_storeu_si512(job->sums[0] + 16 * half, total);
-    }
+MULTIPLY_BY(1, 8)
+MULTIPLY_BY(2, 8)
+MULTIPLY_BY(3, 8)
+MULTIPLY_BY(4, 6)
+
+/* The rows from `row` on. */
+VQ_INLINE void multiply(product *p, int32_t row)
+{
+    if (p->width == 16) multiply_by_1(p, row);
+    else if (p->width == 32) multiply_by_2(p, row);
+    else if (p->width == 48) multiply_by_3(p, row);
+    else multiply_by_4(p, row);
 }
 
-/* Returns whether it did the job. */
-VQ_INLINE int multiply_packed_row(const tile_job *job, const packed_weights *w, ptrdiff_t block)
-{
-    if (job->rows > 1 || !w->codes) return 0;
-    const uint8_t *codes = w->codes + block * job->depth * TILE / w->per_byte;
-    if (w->per_byte == 4) multiply_packed_by(job, codes, w->values, 4);
-    else multiply_packed_by(job, codes, w->values, 2);
-    return 1;
-}
+#else
 
-#elif defined(__AVX2__)
-
-/* VPMADDUBSW saturates at 16 bits. The loader keeps digits within 64 of zero, so one pair of
- * products cannot, and `short_steps` pairs are added before they are widened. */
-VQ_INLINE void multiply_rows(const tile_job *job, int32_t first, const int rows, int column,
-                             const int vectors)
+#if LANES == 8
+/* VPMADDUBSW does twice the products, but saturates at 16 bits. So `short_steps` of its results are
+ * added before they are widened. */
+VQ_INLINE void multiply_short(const product *p, int32_t row, const int rows, int32_t column)
 {
-    const uint8_t *a = job->a + first * job->depth;
-    const ptrdiff_t run = 4 * (ptrdiff_t)job->short_steps;
-    for (ptrdiff_t start = 0; start < job->depth; start += run) {
-        const ptrdiff_t end = start + run < job->depth ? start + run : job->depth;
-        __m256i sum[8];
-#pragma GCC unroll 8
-        for (int i = 0; i < rows * vectors; i++) sum[i] = _mm256_setzero_si256();
-        for (ptrdiff_t k = start; k < end; k += 4) {
-            const __m256i *b = (const __m256i *)(job->b + k * TILE + column * 4);
-#pragma GCC unroll 8
-            for (int i = 0; i < rows * vectors; i++) {
-                const __m256i x = _mm256_set1_epi32(four_bytes(a + i / vectors * job->depth + k));
-                sum[i] = _mm256_add_epi16(sum[i], _mm256_maddubs_epi16(x, b[i % vectors]));
+    const ptrdiff_t width = p->width;
+    const int8_t *b = p->b + 4 * column;
+    const uint8_t *a[4];
+    int32_t *sums = p->sums + row * width + column;
+    UNROLL for (int i = 0; i < rows; i++) a[i] = p->a[row + i];
+    UNROLL for (int i = 0; i < 2 * rows; i++)
+        store(sums + i / 2 * width + i % 2 * LANES, load(p->first + column + i % 2 * LANES));
+    for (const int32_t *offset = p->offsets, *end = offset + p->steps; offset < end;) {
+        const int32_t *pause = offset + least(p->short_steps, end - offset);
+        native sum[8];
+        UNROLL for (int i = 0; i < 2 * rows; i++) sum[i] = _mm256_setzero_si256();
+        do {
+            UNROLL for (int i = 0; i < 2 * rows; i++) {
+                const vec x = broadcast(a[i / 2] + *offset), w = load(b + i % 2 * 4 * LANES);
+                sum[i] = _mm256_add_epi16(sum[i], _mm256_maddubs_epi16((native)x, (native)w));
                 __asm__("" : "+x"(sum[i])); /* keeps GCC from copying the sums on every step */
             }
-        }
-#pragma GCC unroll 8
-        for (int i = 0; i < rows * vectors; i++) {
-            __m256i *out = (__m256i *)(job->sums[first + i / vectors] + column) + i % vectors;
-            const __m256i wide = _mm256_madd_epi16(sum[i], _mm256_set1_epi16(1));
-            _mm256_storeu_si256(out,
-                                start ? _mm256_add_epi32(wide, _mm256_loadu_si256(out)) : wide);
+            b += 4 * width;
+        } while (++offset < pause);
+        UNROLL for (int i = 0; i < 2 * rows; i++) {
+            int32_t *out = sums + i / 2 * width + i % 2 * LANES;
+            store(out, plus(load(out), (vec)_mm256_madd_epi16(sum[i], _mm256_set1_epi16(1))));
         }
     }
 }
+#endif
 
-VQ_KERNEL void multiply_vectors(const tile_job *job, int32_t row)
+VQ_INLINE void multiply_rows(product *p, int32_t row, const int rows)
 {
-    for (; row + 4 <= job->rows; row += 4) {
-        for (int column = 0; column < TILE; column += 16) multiply_rows(job, row, 4, column, 2);
+    for (int32_t column = 0; column < p->width; column += 2 * LANES) {
+#if LANES == 8
+        if (p->short_steps > 1) multiply_short(p, row, rows, column);
+        else
+#endif
+            multiply_block(p, row, rows, column, 2, p->width);
     }
-    for (; row < job->rows; row++) multiply_rows(job, row, 1, 0, 4);
 }
 
-#else
-
-/* Here `b` is [column][k]: dot products are what compilers vectorize best. */
-VQ_KERNEL void multiply_vectors(const tile_job *job, int32_t row)
+VQ_KERNEL void multiply(product *p, int32_t row)
 {
-    const ptrdiff_t depth = job->depth & -16;
-    for (; row < job->rows; row += 2) {
-        const uint8_t *a = job->a + row * depth;
-        for (int column = 0; column < TILE; column += 4) {
-            const int8_t *b = job->b + column * depth;
-            int32_t sum[8] = {0};
-            for (ptrdiff_t k = 0; k < depth; k++) {
-                for (int i = 0; i < 8; i++)
-                    sum[i] += (int16_t)a[i / 4 * depth + k] * (int16_t)b[i % 4 * depth + k];
+    for (; row + 4 <= p->rows; row += 4) multiply_rows(p, row, 4);
+    for (; row < p->rows; row++) multiply_rows(p, row, 1);
+}
+
+#endif
+
+/* One row times unsigned codes of `bits` bits, for when it cannot pay for the memory traffic of
+ * whole bytes. There are 4 * WIDEST columns; a byte holds every WIDESTth, lowest bits first. */
+VQ_INLINE void multiply_codes(const product *p, const int bits)
+{
+    const int fields = 8 / bits, vectors = 4 / fields;
+    const vec mask = splat(0x01010101 * ((1 << bits) - 1));
+    for (int32_t lane = 0; lane < WIDEST; lane += LANES) {
+        const int8_t *b = p->b + 4 * lane;
+        vec sum[4];
+        UNROLL for (int i = 0; i < 4; i++) sum[i] = load(p->first + i * WIDEST + lane);
+        for (int32_t k = 0; k < p->steps; k++, b += 4 * WIDEST * vectors) {
+            const vec x = broadcast(p->a[0] + p->offsets[k]);
+            UNROLL for (int i = 0; i < 4; i++) {
+                const vec codes = load(b + i / fields * 4 * WIDEST) >> i % fields * bits;
+                sum[i] = dot4(sum[i], x, codes & mask);
             }
-            for (int i = 0; i < 8; i++) job->sums[row + i / 4][column + i % 4] = sum[i];
         }
+        UNROLL for (int i = 0; i < 4; i++) store(p->sums + i * WIDEST + lane, sum[i]);
     }
 }
 
-#endif
-
-#if !defined(__AVX512VNNI__)
-#define multiply_packed_row(job, w, block) 0
-#endif
-
-#if defined(__AMX_INT8__)
-
-/* Each thread brackets its work with these two. All eight tiles are 16 rows of 64 bytes. */
-VQ_INLINE void tiles_begin(void)
+/* From sums over stored weights to sums over `scale * stored + offset`. */
+VQ_KERNEL void recode(const product *p, int32_t scale, int32_t offset, const int32_t *row_sums,
+                      const int32_t *bias)
 {
-    static const struct {
-        uint8_t palette, start_row, reserved[14];
-        uint16_t bytes[16];
-        uint8_t rows[16];
-    } config = {1, 0, {0}, {64, 64, 64, 64, 64, 64, 64, 64}, {16, 16, 16, 16, 16, 16, 16, 16}};
-    __asm__ volatile("ldtilecfg %0" : : "m"(config));
+    int32_t *sums = p->sums;
+    for (int32_t row = 0, rows = p->rows, width = p->width; row < rows; row++) {
+        const vec shared = times(splat(row_sums[row]), splat(offset));
+        for (int32_t c = 0; c < width; c += LANES, sums += LANES)
+            store(sums, plus(times(load(sums), splat(scale)), plus(shared, load(bias + c))));
+    }
 }
 
-VQ_INLINE void tiles_end(void) { _tile_release(); }
-
-/* Always computes 16 or 32 rows: `a` and `sums` have room for them. */
-VQ_KERNEL void multiply_tile(const tile_job *job)
+/* The sum of `count` bytes, by lanes. It reads on to the end of a vector. */
+VQ_INLINE vec add_bytes(vec sum, const uint8_t *bytes, int32_t count)
 {
-    const ptrdiff_t depth = job->depth;
-    const int both = job->rows > 16;
-    if (job->rows < 3) {
-        multiply_vectors(job, 0);
-        return;
-    }
-    __asm__ volatile("" : : : "memory"); /* GCC does not know that a tile load reads memory */
-    _tile_zero(0);
-    _tile_zero(1);
-    _tile_zero(2);
-    _tile_zero(3);
-    for (ptrdiff_t k = 0; k < depth; k += 64) {
-        _tile_loadd(4, job->a + k, depth);
-        _tile_stream_loadd(6, job->b + k * TILE, 4 * TILE);
-        _tile_dpbusd(0, 4, 6);
-        _tile_stream_loadd(7, job->b + k * TILE + 64, 4 * TILE);
-        _tile_dpbusd(1, 4, 7);
-        if (both) {
-            _tile_loadd(5, job->a + 16 * depth + k, depth);
-            _tile_dpbusd(2, 5, 6);
-            _tile_dpbusd(3, 5, 7);
-        }
-    }
-    _tile_stored(0, job->sums[0], 4 * TILE);
-    _tile_stored(1, job->sums[0] + 16, 4 * TILE);
-    if (both) {
-        _tile_stored(2, job->sums[16], 4 * TILE);
-        _tile_stored(3, job->sums[16] + 16, 4 * TILE);
-    }
+    static const int32_t ones[2 * WIDEST + 1] = {
+#define FOUR_ONES 0x01010101, 0x01010101, 0x01010101, 0x01010101
+        FOUR_ONES, FOUR_ONES, FOUR_ONES, FOUR_ONES};
+    for (; count > 4 * LANES; count -= 4 * LANES, bytes += 4 * LANES)
+        sum = dot4(sum, load(bytes), load(ones));
+    return dot4(sum, load(bytes), load((const char *)(ones + WIDEST) - count));
 }
 
-#else
-
-VQ_INLINE void tiles_begin(void) {}
-VQ_INLINE void tiles_end(void) {}
-VQ_INLINE void multiply_tile(const tile_job *job) { multiply_vectors(job, 0); }
-
-#endif
 #endif

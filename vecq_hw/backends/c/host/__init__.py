@@ -1,0 +1,1 @@
+"""The host engine's C sources, and the Python that lays out the parameters of each."""

@@ -1,0 +1,65 @@
+"""The parameters of vq_depthwise.h."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vecq_hw import ir
+from vecq_hw.backends.c.host import gemm
+from vecq_hw.backends.c.host.chain import STRIP, padded
+from vecq_hw.backends.c.structs import Struct, storage
+
+#: The copy of a band should stay about this small, to be near the core.
+_BAND_BYTES = 48 << 10
+
+
+def describe(node: ir.Node, op: ir.Conv) -> Struct:
+    """All but the chain."""
+    x, window, (height, width, channels) = node.inputs[0], op.window, node.output.shape
+    zero = -128 if storage(x) == np.int8 else 0
+    source = gemm.image(node, window, zero)
+    values = op.weights.values[..., 0]
+    planes = np.stack(gemm.digits(values, 8)[::-1])
+    (rows, columns), (row_gap, column_gap) = window.kernel, window.dilation
+
+    most_taps = columns * min(rows, (window.span[0] + 2) // 4 + 1)
+    taps, offsets = np.zeros(4, np.int32), np.zeros((4, most_taps), np.int32)
+    weights = np.zeros((4, len(planes), most_taps, padded(channels), 4), np.int8)
+    for phase in range(4):
+        layers, places = np.divmod(phase + np.arange(rows) * row_gap, 4)
+        used, numbers = np.unique(layers, return_inverse=True)
+        taps[phase] = count = len(used) * columns
+        starts = used * source["padded_width"]
+        offsets[phase, :count] = np.add.outer(starts, np.arange(columns) * column_gap).ravel()
+        for row, (number, place) in enumerate(zip(numbers, places, strict=True)):
+            of_row = slice(number * columns, (number + 1) * columns)
+            weights[phase, :, of_row, :channels, place] = planes[:, :, row].swapaxes(1, 2)
+
+    strips = [weights[..., at : at + STRIP, :].ravel() for at in range(0, channels, STRIP)]
+    bias = zero * values.sum(axis=(1, 2), dtype=np.int64)
+    lines = _BAND_BYTES // (source["padded_width"] * min(STRIP, padded(channels)))
+    lines = max(lines, 2 * window.span[0] + 6) // 4 * 4
+    return {
+        "x": source,
+        "y_height": height,
+        "y_width": width,
+        "stride_h": window.stride[0],
+        "stride_w": window.stride[1],
+        "span": window.span[0],
+        "band": min(height, (lines - window.span[0]) // window.stride[0] + 1),
+        "pixels": 7 if -width % 7 < -width % 8 else 8,
+        "planes": len(planes),
+        "most_taps": most_taps,
+        "taps": taps,
+        "offsets": offsets,
+        "weights": np.concatenate(strips),
+        "bias": np.resize(bias, padded(channels)).astype(np.int32),
+    }
+
+
+def scratch_bytes(depthwise: Struct) -> int:
+    """For one band, and the pixels that are read beyond its end."""
+    x = depthwise["x"]
+    layers = ((depthwise["band"] - 1) * depthwise["stride_h"] + depthwise["span"] + 3) // 4
+    pixels = layers * x["padded_width"] + depthwise["pixels"] * depthwise["stride_w"]
+    return int(4 * pixels * min(STRIP, padded(x["channels"])))

@@ -1,0 +1,60 @@
+"""The parameters of vq_floats.h."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vecq_hw import ir
+from vecq_hw.backends.c import edges
+from vecq_hw.backends.c.structs import Pointer, Struct, Symbol, storage, type_of
+from vecq_hw.ir import Array
+
+
+def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
+    planes = x.channels if edge.channels_first and x.pixels > 1 else 1
+    sizes = {"planes": planes, "pixels": x.size // planes}
+    constants = _constants(edge, x, planes)
+    if constants is None:
+        general = Pointer("vq_encode_params", edges.encoder(edge, x))
+        unused = {"lo": 0, "hi": 0, "steps": 0, "operations": None, "constants": None}
+        return {"general": general, **sizes, **unused}
+    return {
+        "general": None,
+        **sizes,
+        "lo": x.lo,
+        "hi": x.hi,
+        "steps": len(edge.steps),
+        "operations": np.array([Symbol(f"input_{name}") for name, _ in edge.steps], np.int32),
+        "constants": constants,
+    }
+
+
+def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct | None:
+    """None if the edge has a function: only numpy's own gives numpy's last bit."""
+    if edge.function or edge.steps or edge.final_steps or edge.dtype != "float32":
+        return None
+    return {
+        "pixels": y.pixels,
+        "channels": y.channels,
+        "channels_first": edge.channels_first,
+        "type": type_of(y),
+        "scale": np.broadcast_to(edge.scale, y.channels).astype(np.float64),
+        "bias": np.broadcast_to(edge.bias, y.channels).astype(np.float64),
+    }
+
+
+def _constants(edge: ir.InputEdge, x: ir.Tensor, planes: int) -> Array | None:
+    """(planes, steps) if the edge is plain, and so cannot turn a finite value into NaN."""
+    if edge.rounding != "ROUND" or storage(x).itemsize > 1:
+        return None
+    constants = np.zeros((planes, len(edge.steps)), np.float32)
+    for column, (name, operand) in zip(constants.T, edge.steps, strict=True):
+        if name not in ("add", "mul", "div") or isinstance(operand, int):
+            return None
+        values = np.broadcast_to(np.asarray(operand, np.float32), (1, *x.shape)).reshape(-1, planes)
+        column[:] = values[0]
+        if not ((values == column).all() and np.isfinite(column).all()):
+            return None
+        if name != "add" and not column.all():
+            return None
+    return constants

@@ -1,0 +1,184 @@
+"""A graph as the `program` struct of engine.c."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Sequence
+
+import numpy as np
+
+from vecq_hw import ir
+from vecq_hw.backends.c import arena, params
+from vecq_hw.backends.c.host import chain, depthwise, floats, gemm, maps
+from vecq_hw.backends.c.host.fusion import Chained, fuse
+from vecq_hw.backends.c.schedule import Buffer, Copy, Fused, Loop, Place, Step, calls, schedule
+from vecq_hw.backends.c.structs import Long, Struct, StructMemory, Symbol, storage
+
+_ARENA = -1
+_CACHE_LINE = 64
+#: A thread takes as many samples at a time as stay in this much cache. Dense layers that are larger
+#: still justify more, up to the limit.
+_CACHE_BYTES, _BATCH_BYTES = 384 << 10, 16 << 20
+#: In multiply-adds: one value through a link, and through a kernel of the generated project.
+_LINK_WORK, _PLAIN_WORK = 20, 100
+
+
+class Program:
+    """Keeps alive everything that the struct at `address` points to."""
+
+    def __init__(self, graph: ir.Graph, *, tiles: bool) -> None:
+        self._memory, self._tiles = StructMemory(), tiles
+        self._plane_bytes = self._scratch_bytes = 0
+        steps = fuse(schedule(graph))
+        arena_bytes = _plan(steps)
+        table = self._table(steps)
+        #: Of one sample, in multiply-adds.
+        self.work = _work(steps)
+        encoders = map(floats.encoder, graph.input_edges, graph.inputs)
+        decoders = list(filter(None, map(floats.decoder, graph.output_edges, graph.outputs)))
+        #: Whether the engine can scale the outputs itself.
+        self.decodes = len(decoders) == len(graph.outputs)
+        ports = [Buffer.holding(tensor).size for tensor in (*graph.inputs, *graph.outputs)]
+        room = min(max(_CACHE_BYTES, 2 * _dense_bytes(graph)), _BATCH_BYTES)
+        batch = room // max(1, arena_bytes + self._plane_bytes + sum(ports))
+        program = {
+            "steps": self._memory.pointer(*table),
+            "encoders": self._memory.pointer(*encoders),
+            "decoders": self._memory.pointer(*decoders),
+            "port_bytes": np.array(ports, np.int64),
+            "length": len(table),
+            "inputs": len(graph.inputs),
+            "ports": len(ports),
+            "batch": min(max(batch, 1), gemm.TILE_ROWS),
+            "arena_bytes": Long(arena_bytes),
+            "plane_bytes": Long(self._plane_bytes),
+            "scratch_bytes": Long(self._scratch_bytes),
+            "work": Long(self.work),
+        }
+        self.address = self._memory.pointer(program).value
+
+    def _table(self, steps: Sequence[Step | Loop]) -> list[Struct]:
+        table = []
+        for step in steps:
+            if isinstance(step, Loop):
+                body = self._table(step.steps)
+                table += [_entry("loop", repeats=step.repeats, length=len(body)), *body]
+                continue
+            kernel, struct = self._describe(step)
+            operands = self._memory.pointer(*map(_operand, (step.output, *step.inputs)))
+            details = len(step.inputs), _work([step]), self._memory.pointer(struct), operands
+            table.append(_entry(kernel, *details))
+        return table
+
+    def _describe(self, step: Step) -> tuple[str, Struct]:
+        """The name of the step's kernel, and its parameters."""
+        work = step.work
+        if isinstance(step, Chained) and step.is_elementwise:
+            return "map", self._elementwise(step)
+        if not isinstance(work, Fused):
+            return params.describe(work)
+        node, op = work.head, work.head.op
+        if not isinstance(step, Chained):
+            if not isinstance(op, ir.Conv):
+                return params.describe(work)
+            ending = chain.describe([], 0, work.result, work.result.channels, 1, self._memory)
+            return "gemm", {"chain": ending} | self._gemm(step, work, op)
+        ending = self._chain(step, step.width, step.width)
+        if isinstance(op, ir.Pool | ir.Resample):
+            return "map", ending | maps.describe(node, op)
+        if isinstance(op, ir.MatMul):
+            struct = maps.pairs(node, op)
+            self._reserve(maps.scratch_bytes(struct))
+            return "pairs", ending | struct
+        assert isinstance(op, ir.Conv)
+        if gemm.runs_depthwise(node, op):
+            struct = depthwise.describe(node, op)
+            self._reserve(depthwise.scratch_bytes(struct))
+            return "depthwise", ending | struct
+        return "gemm", ending | self._gemm(step, work, op)
+
+    def _gemm(self, step: Step, work: Fused, op: ir.Conv) -> Struct:
+        narrow, in_arena = isinstance(step, Chained), step.inputs[0].buffer.port is None
+        struct = gemm.describe(work, op, narrow=narrow, has_slack=in_arena, tiles=self._tiles)
+        self._reserve(gemm.scratch_bytes(struct))
+        self._plane_bytes = max(self._plane_bytes, gemm.plane_bytes(struct))
+        return struct
+
+    def _elementwise(self, step: Chained) -> Struct:
+        """Rows need not be adjacent: a Concat writes, and a Scan reads, parts of wider ones."""
+        if isinstance(step.work, Copy):
+            x = step.work.source
+        else:
+            first = step.links[0]
+            x = first.node.inputs[first.swapped]
+        rows, width = x.size // step.width, step.width
+        x_stride, y_stride = (
+            place.buffer.size // storage(tensor).itemsize // rows
+            for place, tensor in ((step.inputs[0], x), (step.output, step.result))
+        )
+        n = maps.joined_rows(rows, width) if x_stride == y_stride == width else 1
+        return self._chain(step, n * width, n * y_stride) | maps.each(x, rows // n, n * x_stride)
+
+    def _chain(self, step: Chained, width: int, y_stride: int) -> Struct:
+        sizes = width, step.result, y_stride, len(step.inputs)
+        return {"chain": chain.describe(step.links, *sizes, self._memory)}
+
+    def _reserve(self, scratch_bytes: int) -> None:
+        self._scratch_bytes = max(self._scratch_bytes, scratch_bytes)
+
+
+def _plan(steps: Sequence[Step | Loop]) -> int:
+    """Place the buffers on whole cache lines, and return the arena's size."""
+    places = (place for step in calls(steps) for place in (*step.inputs, step.output))
+    sizes = {place.buffer: place.buffer.size for place in places}
+    for buffer in sizes:
+        buffer.size += -buffer.size % _CACHE_LINE
+    arena_bytes = arena.plan(steps).size
+    for buffer, size in sizes.items():
+        buffer.size = size
+    return arena_bytes
+
+
+def _dense_bytes(graph: ir.Graph) -> int:
+    """The weights that a sample uses only once at a time."""
+    ops = (node.op for node in graph.walk() if node.output.pixels == 1)
+    return sum(op.weights.values.size for op in ops if isinstance(op, ir.Conv))
+
+
+def _work(steps: Sequence[Step | Loop]) -> int:
+    """About how long the steps take for one sample, in multiply-adds."""
+    total = 0
+    for step in steps:
+        if isinstance(step, Loop):
+            total += step.repeats * _work(step.steps)
+            continue
+        values = step.output.advance or step.output.buffer.size
+        each = _LINK_WORK * (1 + len(step.links)) if isinstance(step, Chained) else _PLAIN_WORK
+        total += values * each
+        if isinstance(step.work, Fused):
+            head = step.work.head
+            # A single row waits for its weights, and a depthwise layer fills few of its products.
+            sparse = head.output.pixels == 1 or getattr(head.op, "groups", 1) > 4
+            total += head.macs * (2 if sparse else 1) + head.inputs[0].size * 4
+    return total
+
+
+def _entry(
+    kernel: str,
+    inputs: int = 0,
+    work: int = 0,
+    struct: ctypes.c_void_p | None = None,
+    operands: ctypes.c_void_p | None = None,
+    *,
+    repeats: int = 0,
+    length: int = 0,
+) -> Struct:
+    head = {"kernel": Symbol(f"run_{kernel}"), "repeats": repeats, "length": length}
+    return head | {"inputs": inputs, "work": Long(work), "params": struct, "operands": operands}
+
+
+def _operand(place: Place) -> Struct:
+    buffer = place.buffer
+    port = _ARENA if buffer.port is None else buffer.port
+    values = map(Long, (port, buffer.offset, buffer.size, place.start, place.advance))
+    return dict(zip(("port", "offset", "size", "start", "advance"), values, strict=True))
