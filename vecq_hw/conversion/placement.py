@@ -13,6 +13,7 @@ from collections.abc import Sequence
 import torch
 from torch import fx, nn
 
+from vecq_hw.conversion.curves import share_curves
 from vecq_hw.conversion.kinds import (
     CARRIERS,
     ELEMENTWISE,
@@ -55,6 +56,8 @@ def place_quantizers(
 
     def placed(graph: fx.Graph, version: int) -> Placement:
         _Placer(root, graph, policy, input_bits, input_signed).run(version)
+        if version > 1 and share_curves(graph, root, policy):
+            graph.output_node().meta["new_since_version_1"] = True
         group = add_group(root, "activations")
         quantizers = root.get_submodule(group)
         delattr(root, group)

@@ -64,17 +64,21 @@ class ActivationQuantizer(nn.Module):
         checked_statistic(statistic)
         if not (0 < momentum <= 1 and max_value > 0):
             raise VecQError("momentum must lie in (0, 1], and max_value must be positive.")
-        self.bits, self.signed = checked_bits(bits, "An activation's bit width"), signed
-        self.statistic = statistic
-        self.searches = statistic == "search" or (statistic == "auto" and bits < 8)
+        self.signed, self.statistic = signed, statistic
         self.momentum, self.max_value = momentum, max_value
-        self.bipolar = signed and bits == 1
-        self.low = -(2 ** (self.bits - 1)) if signed else 0
-        self.high = 1 if self.bipolar else self.low + 2**self.bits - 1
+        self.resize(bits)
         self.calibrating = False
         self._held = False
         self.register_buffer("range", torch.tensor(min(1.0, max_value)))
         self.register_buffer("batches", torch.tensor(0))
+
+    def resize(self, bits: int) -> None:
+        """Divide the same range into the codes of `bits` bits."""
+        self.bits = checked_bits(bits, "An activation's bit width")
+        self.searches = self.statistic == "search" or (self.statistic == "auto" and bits < 8)
+        self.bipolar = self.signed and bits == 1
+        self.low = -(2 ** (self.bits - 1)) if self.signed else 0
+        self.high = 1 if self.bipolar else self.low + 2**self.bits - 1
 
     def scale(self) -> Tensor:
         return widened(self.range).clamp_min(_LEAST_RANGE) / self.high

@@ -73,7 +73,8 @@ def find_channels(
 ) -> list[Channels]:
     """Those of each quantizer whose readers can undo a gain, in the model's order."""
     finder = _Finder(model, sample)
-    nodes = filter(_is_quantizer, model.program.graph.nodes)
+    # Nothing could undo a gain on the input of a curve.
+    nodes = (x for x in model.program.graph.nodes if _is_quantizer(x) and "curve" not in x.meta)
     found = (finder.channels(node) for node in nodes if node.meta["at_input"] or not only_inputs)
     return [channels for channels in found if channels]
 

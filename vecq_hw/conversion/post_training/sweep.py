@@ -50,9 +50,8 @@ def sweep(
             if name in quantizers:
                 module = quantizers[name]
                 operands = (pair for i in here for pair in enumerate(real.inputs(i)))
-                fit_range(
-                    module.quantizer, (module.equalizer(x, k) for k, x in operands), len(here)
-                )
+                read = getattr(module, "bounded", module.equalizer)
+                fit_range(module.quantizer, (read(x, k) for k, x in operands), len(here))
             elif name in left:
                 left.remove(name)
                 moments = Moments(MatrixForm(targets[name].layer.module), len(batches), pooled)
