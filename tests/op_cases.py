@@ -236,6 +236,23 @@ def _(add, random, a, b):
     return add(ir.Mul(), a, b), add(ir.Mul(), b, b)
 
 
+MATMULS = {
+    "keys": (((1, 5, 12), -128, 127), ((1, 7, 12), -128, 127), 3, True),
+    "values": (((1, 5, 21), 0, 255), ((1, 7, 12), -128, 127), 3, False),
+    "image": (((2, 3, 6), -8, 7), ((3, 2, 70), 0, 15), 1, False),
+    "dot": (((1, 1, 67), 0, 1), ((1, 1, 67), 3, 9), 1, True),
+    "wide": (((1, 2, 4), -(1 << 30), 1 << 30), ((1, 2, 6), -(1 << 28), 5), 2, False),
+}
+for _name, (_a, _b, *_options) in MATMULS.items():
+    case(f"matmul_{_name}", _a, _b)(lambda add, r, a, b, o=_options: add(ir.MatMul(*o), a, b))
+
+
+@case("matmul_with_itself", ((2, 2, 6), -8, 7))
+def _(add, random, x):
+    scores = add(ir.MatMul(2, transposed=True), x, x)
+    return add(ir.MatMul(2), add(rescale(random, scores), scores), x)
+
+
 @case("concat", ((2, 3, 3), 0, 255), ((2, 3, 5), -8, 7))
 def _(add, random, a, b):
     return add(ir.Concat(), a, b)

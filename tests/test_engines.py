@@ -45,5 +45,4 @@ def test_op(engine, name):
 
 
 def test_the_cases_cover_every_op():
-    covered = {type(node.op) for node in joined(CASES).walk()}
-    assert covered | {ir.MatMul} == set(ir.Op.__subclasses__())
+    assert {type(node.op) for node in joined(CASES).walk()} == set(ir.Op.__subclasses__())

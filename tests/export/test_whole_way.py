@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from tests.quant.networks import NETWORKS, built, conv, images, residual, sequential, unet
-from vecq_hw import VecQError, calibrate, compile_qonnx, export_qonnx, quantize, simulate
+from vecq_hw import calibrate, compile_qonnx, export_qonnx, quantize, simulate
 from vecq_hw.quant import freeze_norms
 from vecq_hw.verify import verify
 
@@ -73,7 +73,7 @@ def test_a_single_weight_on_unsigned_pixels(tmp_path):
 def test_group_norm_deploys_once_frozen(tmp_path):
     torch.manual_seed(0)
     model = quantize(nn.Sequential(conv(), nn.GroupNorm(2, 4), nn.ReLU(), conv(4)), X[:1])
-    with pytest.raises(VecQError, match="freeze_norms"):
-        deployed(model, tmp_path)
-    freeze_norms(model, [X])
-    assert_verifies(deployed(model, tmp_path), model)
+    assert freeze_norms(model, [X]) == ["1"]
+    graph = deployed(model, tmp_path)
+    assert len(graph.nodes) == 3
+    assert_verifies(graph, model)

@@ -183,10 +183,9 @@ def with_nan():
 
 
 REFUSED = {
-    r"'1': layernorm has no integer form.*nor have '2' \(softmax\).*act_bits=None": nn.Sequential(
-        conv(), nn.LayerNorm(8), nn.Softmax(1), conv(4)
+    r"'1': localresponsenorm has no integer form.*nor have '2'.*act_bits=None": nn.Sequential(
+        conv(), nn.LocalResponseNorm(2), nn.LocalResponseNorm(3), conv(4)
     ),
-    "'matmul'": with_conv(lambda m, x: m.conv(x) @ m.conv(x)),
     "interpolate has no": with_conv(lambda m, x: F.interpolate(m.conv(x), 9, mode="bicubic")),
     "pool to a size that divides": nn.Sequential(conv(), nn.AdaptiveAvgPool2d(3)),
     "reads a tensor's values": with_conv(lambda m, x: m.conv(x) if x.sum() > 0 else x),

@@ -17,7 +17,6 @@ _HINTS = {
     "matmul": "write a product with weights as nn.Linear or F.linear",
     "adaptiveavgpool": "pool to a size that divides the input's",
     "argmax": "end the model at its scores",
-    "layernorm": "use BatchNorm",
     "localresponsenorm": "use BatchNorm",
     "gru": "use an LSTM",
     "interpolate": "resize with mode 'nearest', 'linear' or 'bilinear'",

@@ -4,6 +4,7 @@ from vecq_hw.models.paper import alexnet, lenet5, vgg_like
 from vecq_hw.models.scaling import standardized
 from vecq_hw.models.small import digits_cnn, mlp, narrow_mobilenet, narrow_resnet, small_unet
 from vecq_hw.models.text import conv_lstm, plain_lstm
+from vecq_hw.models.transformer import small_vit
 
 __all__ = [
     "alexnet",
@@ -15,6 +16,7 @@ __all__ = [
     "narrow_resnet",
     "plain_lstm",
     "small_unet",
+    "small_vit",
     "standardized",
     "vgg_like",
 ]

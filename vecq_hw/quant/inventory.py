@@ -90,8 +90,11 @@ def set_weight_bits(model: nn.Module, bits: Mapping[str, int]) -> None:
 
 
 def require_finite(model: nn.Module) -> None:
-    """Name the first parameter or buffer that holds NaN or infinity."""
+    """Name the first parameter or buffer that holds NaN or infinity. A mask may hold -inf."""
     for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+        may_be_mask = tensor.dim() != 1
+        if may_be_mask and tensor.is_floating_point() and not isinstance(tensor, nn.Parameter):
+            tensor = tensor.clamp(min=0)
         if not tensor.is_meta and not tensor.isfinite().all():
             raise VecQError(
                 f"{name!r} holds NaN or infinity. "

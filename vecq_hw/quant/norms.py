@@ -48,12 +48,20 @@ def freeze_norms(model: nn.Module, batches: Iterable[Any]) -> list[str]:
         both = torch.stack(torch.var_mean(x.reshape(len(x), groups, -1), 2, correction=0))
         seen.setdefault(norm, []).append(both.repeat_interleave(x.shape[1] // groups, 2))
 
+    def in_integers(module: nn.Module, args: tuple[Any, ...]) -> None:
+        """The layer that `quantize` puts in a norm's place is called with that norm."""
+        if len(args) == 2 and isinstance(args[1], _Norm):
+            measure(args[1], args[:1])
+            stand_ins.add(module)
+
+    stand_ins: set[nn.Module] = set()
     norms = {
         name: module
         for name, module in model.named_modules(remove_duplicate=False)
         if isinstance(module, _Norm) and not getattr(module, "track_running_stats", False)
     }
     hooks = [norm.register_forward_pre_hook(measure) for norm in set(norms.values())]
+    hooks += [module.register_forward_pre_hook(in_integers) for module in model.modules()]
     try:
         with evaluating(model):
             run_batches(model, batches)
@@ -65,4 +73,7 @@ def freeze_norms(model: nn.Module, batches: Iterable[Any]) -> list[str]:
         variances, means = torch.cat(seen[norm], 1)
         variance = variances.mean(0) + means.var(0, correction=0)
         model.set_submodule(name, FrozenNorm(norm, means.mean(0), variance).train(norm.training))
+    for module in stand_ins:
+        for name, _ in list(module.named_children()):  # quantizers that nothing calls any more
+            delattr(module, name)
     return list(frozen)

@@ -35,13 +35,14 @@ from vecq_hw.errors import UnsupportedError, VecQError
 from vecq_hw.ir.types import InvalidGraphError
 
 _GROUP_NORM = (
-    "its statistics depend on the data, so it has no integer form",
+    "it takes a root in float, so it has no integer form",
+    "convert the float model with vecq_hw.quantize, which spells the norm in quantized steps; or "
     "call vecq_hw.quant.freeze_norms(model, batches), fine-tune or calibrate, and export again",
 )
 _REFUSALS = {
     "InstanceNormalization": _GROUP_NORM,
     "GroupNormalization": _GROUP_NORM,
-    "LayerNormalization": (_GROUP_NORM[0], "use BatchNorm"),
+    "LayerNormalization": (_GROUP_NORM[0], _GROUP_NORM[1].partition(";")[0]),
     "LSTM": ("ONNX's LSTM keeps its gates in float", "use the integer form of VecQLSTM"),
     "QuantLSTMCell": (
         "Brevitas's LSTM cell has no standard form",
@@ -107,7 +108,8 @@ def _lower_node(cx: Context) -> list[Value]:
         operands.append(value := cx.values[name])
         if isinstance(value, Normalized) and not _may_follow(node, value):
             cause = f"{value.function} needs floats, and node {node.name!r} reads its result"
-            raise UnsupportedError(value.node, cause, "make it the last node of the model")
+            fix = "make it the last node, or convert the float model with vecq_hw.quantize"
+            raise UnsupportedError(value.node, cause, fix)
     handler = HANDLERS.get(node.op_type) if node.domain in ("", QUANT_DOMAIN) else None
     constant = all(isinstance(value, Constant) for value in operands)
     if constant and not node.domain and node.op_type not in movement.HANDLERS:

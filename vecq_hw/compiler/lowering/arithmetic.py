@@ -11,7 +11,7 @@ import numpy as np
 from vecq_hw.compiler.algebra import exact
 from vecq_hw.compiler.algebra.expr import Apply, Clamp, Combine
 from vecq_hw.compiler.algebra.functions import FUNCTIONS
-from vecq_hw.compiler.tensors import layout, linear
+from vecq_hw.compiler.tensors import layout, linear, patterns
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.values import Activation, Constant, Unquantized, Value
 from vecq_hw.ir import Array
@@ -52,6 +52,11 @@ class Term:
         if isinstance(self.value, Unquantized):
             return self.float_step("div", divisor)
         return self * number(1 / divisor.value.exact)
+
+    def affine(self, gain: Constant, offset: Constant) -> Term:
+        """`gain * self + offset` of an activation, in one layout that suits both constants."""
+        x, constants = self._spread(gain, offset)
+        return self._term(x.affine(*constants))
 
     def clamp(self, lo: Operand = -np.inf, hi: Operand = np.inf) -> Term:
         low, high = self._term(lo).value, self._term(hi).value
@@ -151,6 +156,8 @@ class Term:
             return self._term(number(left + right if kind == "add" else left * right))
         if isinstance(a.value, Unquantized):
             return a.float_step(kind, b)
+        if pattern := patterns.as_tensor(self.cx, b.value, self.cx.integer(a.value), kind == "add"):
+            return self._term(a._joined(kind, self._term(pattern)))
         x, (c,) = a._spread(b.value)
         return self._term(x.affine(0 * c + 1, c) if kind == "add" else x.affine(c, 0 * c))
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.compiler.algebra.expr import Clamp, Combine, Expr, line
-from vecq_hw.compiler.lowering.early import input_part_quantized
+from vecq_hw.compiler.lowering.arithmetic import Term, number
+from vecq_hw.compiler.lowering.early import input_part_quantized, integer_operand
 from vecq_hw.compiler.tensors import layout
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.error_bounds import ErrorBounds
@@ -27,6 +28,8 @@ def concat(cx: Context) -> Value:
     if all(isinstance(value, Constant) for value in operands):
         return _concat_constants([cx.constant(i) for i in range(len(operands))], axis)
     (axis,) = cx.across(operands[0].shape, [axis])
+    if any(isinstance(value, Constant) for value in operands):
+        return _with_constants(cx, operands, axis)
     parts, start = [], 0
     for i, value in enumerate(operands):
         span, start = slice(start, start + value.shape[axis]), start + value.shape[axis]
@@ -37,6 +40,19 @@ def concat(cx: Context) -> Value:
     if any(isinstance(value, Normalized) for value in operands):
         return _with_softmaxes(cx, operands, result, axis)
     return result
+
+
+def _with_constants(cx: Context, operands: list[Value], axis: int) -> Value:
+    """As for a class token. Repeated values make room, and a gain of zero clears them."""
+    parts = [integer_operand(cx, i) for i, x in enumerate(operands) if not isinstance(x, Constant)]
+    x = parts[0] if len(parts) == 1 else _concat_activations(cx, parts, axis)
+    kept = np.concatenate([np.full(v.shape[axis], not isinstance(v, Constant)) for v in operands])
+    x = layout.settle(cx, replace(x, index=x.index.take(np.maximum(kept.cumsum() - 1, 0), axis)))
+    given = np.concatenate([v.exact for v in operands if isinstance(v, Constant)], axis)
+    offsets = np.zeros([*given.shape[:axis], len(kept), *given.shape[axis + 1 :]], object)
+    offsets[(slice(None),) * axis + (~kept,)] = given
+    gains = kept.astype(int).reshape(-1, *[1] * (len(x.shape) - axis - 1))
+    return Term(cx, x).affine(number(gains), number(offsets)).value
 
 
 def _with_softmaxes(

@@ -11,6 +11,7 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
 from vecq_hw.compiler.algebra.expr import line
+from vecq_hw.compiler.lowering import products
 from vecq_hw.compiler.lowering.arithmetic import Term
 from vecq_hw.compiler.lowering.windows import read_window
 from vecq_hw.compiler.tensors import layout, linear
@@ -203,6 +204,9 @@ def _matmul(cx: Context) -> Value:
     if isinstance(cx.operand(0), Constant):
         weights, x = _weights(cx, 0), cx.activation(1)
         y = _swapped(_matrix_product(cx, x if flip_b else _swapped(x), weights, not flip_a))
+    elif not isinstance(cx.operand(1), Constant):
+        a, b = cx.activation(0), cx.activation(1)
+        y = products.matrix_product(cx, _swapped(a) if flip_a else a, _swapped(b) if flip_b else b)
     else:
         weights, x = _weights(cx, 1), cx.activation()
         y = _matrix_product(cx, _swapped(x) if flip_a else x, weights, flip_b)

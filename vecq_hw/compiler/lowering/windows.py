@@ -135,14 +135,18 @@ def _reduce(cx: Context) -> Value:
     pending = [axis for axis in axes if x.shape[axis] > 1]
     while pending:
         pending, chosen = pending[:-2], pending[-2:]
-        x, seen = with_spatial_axes(cx, x, chosen)
-        rows, columns = (1, 1, *(x.shape[a] if a in chosen else 1 for a in seen.spatial))[-2:]
-        window = ir.Window((rows, columns))
+        if along := layout.along_channels(cx, x, chosen):
+            x, index = along
+            window = ir.Window((1, x.tensor.shape[1]))
+        else:
+            x, seen = with_spatial_axes(cx, x, chosen)
+            rows, columns = (1, 1, *(x.shape[a] if a in chosen else 1 for a in seen.spatial))[-2:]
+            window = ir.Window((rows, columns))
         if "Max" in kind:
             x = _maximum(cx, x, window)
         else:
             x = _sum(cx, x, window, 1 if kind == "ReduceSum" else window.taps)
-        x = replace(x, index=seen.resized(x.tensor).index)
+        x = replace(x, index=index if along else seen.resized(x.tensor).index)
     return x if cx.attribute("keepdims", 1) else replace(x, index=x.index.squeeze(tuple(axes)))
 
 

@@ -59,6 +59,29 @@ def view(cx: Context, x: Activation, spatial: Sequence[int]) -> tuple[Activation
     return replace(arrange(cx, x, wanted), index=seen.index), seen
 
 
+def along_channels(
+    cx: Context, x: Activation, axes: Sequence[int]
+) -> tuple[Activation, Array] | None:
+    """An image whose columns are `axes`, and the index of a result that has a single column.
+
+    Only for axes that run through the channels, so that `view` would have to transpose them.
+    """
+    strides = {
+        axis: int(np.ptp(x.index[(0,) * axis + (slice(2),) + (0,) * (len(x.shape) - axis - 1)]))
+        for axis in range(len(x.shape))
+    }
+    order = sorted(strides, key=lambda axis: -strides[axis])
+    first = min(map(order.index, axes))
+    adjacent = set(order[first : first + len(axes)]) == set(axes)
+    crosses = any(strides[axis] % x.tensor.channels for axis in axes)
+    if not (adjacent and crosses) or len(channel_classes(x.expr)[0]) > 1:
+        return None
+    rows, columns = (math.prod(x.shape[a] for a in part) for part in (order[:first], axes))
+    image = arrange(cx, x, x.index.transpose(order).reshape(rows, columns, -1))
+    result = positions([1 if axis in axes else x.shape[axis] for axis in order])
+    return image, result.transpose(np.argsort(order))
+
+
 def mixes_functions(x: Activation, spatial: Sequence[int]) -> bool:
     """Whether a channel of that view would hold values with different scales or functions."""
     seen = View(x.shape, tuple(spatial))
@@ -144,6 +167,12 @@ def per_channel(cx: Context, x: Activation, *constants: Array) -> tuple[Activati
     return x, found
 
 
+def is_per_channel(x: Activation, constant: Array) -> bool:
+    """Whether a constant that is broadcast against `x` has one value in each channel."""
+    shape = np.broadcast_shapes(x.shape, constant.shape)
+    return _by_channel(replace(x, index=np.broadcast_to(x.index, shape)), [constant]) is not None
+
+
 def _by_channel(x: Activation, constants: Sequence[Array]) -> list[Array] | None:
     """Each constant's value in each channel, or None if one varies within a channel."""
     channel, found = x.index % x.tensor.channels, []
@@ -196,6 +225,12 @@ def _move(cx: Context, x: ir.Tensor, wanted: Array) -> ir.Tensor:
         return cx.emit_once(key, ir.Resample(ir.Taps.picking(rows), ir.Taps.picking(columns)), x)
     if flat.size == x.size:
         cx.reordering(x)
+    if height * width > x.pixels and (once := _without_repeats(wanted)).size < wanted.size:
+        picks = (
+            ir.Taps.picking(np.arange(n) % m)
+            for n, m in zip(shape[:2], once.shape[:2], strict=True)
+        )
+        return cx.emit_once(key, ir.Resample(*picks), _move(cx, x, once))
     most = math.gcd(x.pixels, height * width)
     for count in (n for n in range(most, 0, -1) if most % n == 0):
         block, index = x.size // count, flat[: flat.size // count]
@@ -203,3 +238,9 @@ def _move(cx: Context, x: ir.Tensor, wanted: Array) -> ir.Tensor:
         if index.max() < block and (flat.reshape(count, -1) == index + starts).all():
             break
     return cx.emit_once(key, ir.Shuffle(block, index.astype(np.int64), shape), x)
+
+
+def _without_repeats(wanted: Array) -> Array:
+    """One row if all rows are the same, and likewise one column."""
+    wanted = wanted[:1] if (wanted == wanted[:1]).all() else wanted
+    return wanted[:, :1] if (wanted == wanted[:, :1]).all() else wanted

@@ -85,16 +85,18 @@ def add(cx: Context, a: Activation, b: Activation) -> Activation:
     return result.derive(line(unit, left.offset + right.offset), errors)
 
 
+def shared_bits(a: Activation, b: Activation, total: int) -> tuple[int, int]:
+    """The widths of two factors: equal, unless one needs more than its half of `total`."""
+    half = total // 2
+    narrow = min(a.tensor.bits, b.tensor.bits, half)
+    if max(a.tensor.bits, b.tensor.bits) <= half:
+        return half, half
+    return (total - narrow, narrow) if a.tensor.bits >= b.tensor.bits else (narrow, total - narrow)
+
+
 def multiply(cx: Context, a: Activation, b: Activation) -> Activation:
     """The product of two activations that are laid out alike."""
-    # The factors share 60 bits: equally, unless one needs more than its half.
-    narrow = min(a.tensor.bits, b.tensor.bits, 30)
-    if max(a.tensor.bits, b.tensor.bits) <= 30:
-        bits = 30, 30
-    elif a.tensor.bits >= b.tensor.bits:
-        bits = 60 - narrow, narrow
-    else:
-        bits = narrow, 60 - narrow
+    bits = shared_bits(a, b, 60)
     a, b = (
         integer_multiples(cx, x, x.tensor.channels, n) for x, n in zip((a, b), bits, strict=True)
     )
@@ -127,7 +129,7 @@ def _linear_form(cx: Context, x: Activation, bits: int) -> Activation:
     expr = x.expr
     distinct, classes = channel_classes(expr)
     small = len(distinct) * (x.tensor.hi - x.tensor.lo + 1) <= _TABLE_ENTRIES
-    if small and not _is_clamped_once(x):
+    if small and not _is_clamped_once(x) and not _is_wide_square(x):
         if x.tensor.bits > 8 and (straight := _in_pieces(cx, x, distinct, classes, bits)):
             return straight
         return _tabulated(cx, x, distinct, classes, bits)
@@ -155,6 +157,14 @@ def _is_clamped_once(x: Activation) -> bool:
     if form is None:
         return False
     return bool((np.isinf(exact.floats(form.lo)) | np.isinf(exact.floats(form.hi))).all())
+
+
+def _is_wide_square(x: Activation) -> bool:
+    """A Mul does that exactly, where a table would be long."""
+    if not isinstance(x.expr, Combine) or x.expr.kind != "mul" or x.tensor.bits <= 8:
+        return False
+    factors = (replace(x, expr=part).line for part in (x.expr.left, x.expr.right))
+    return all(form and not form.offset.any() for form in factors)
 
 
 def _in_pieces(

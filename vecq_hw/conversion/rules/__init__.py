@@ -1,3 +1,5 @@
 """Conversions of particular layers. Each module registers its own, with the decorators of
 `stand_ins.py` and `steps.py` or in the table `replacement.LAYERS`.
 """
+
+from vecq_hw.conversion.rules import attention, norms, products, softmax  # noqa: F401

@@ -1,0 +1,108 @@
+"""LayerNorm, RMSNorm, GroupNorm, InstanceNorm and F.normalize, as modules and as functions."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import fx
+
+from vecq_hw.conversion.kinds import Kind
+from vecq_hw.conversion.steps import Call, Step, step_for
+from vecq_hw.errors import UnsupportedError
+from vecq_hw.nn.norms import (
+    VecQFreezableNorm,
+    VecQGroupNorm,
+    VecQNorm,
+    VecQSampleNorm,
+    VecQUnitLength,
+)
+
+
+@step_for("layernorm", "rmsnorm")
+def _layer_norm(call: Call) -> Step | None:
+    if (bits := _bits(call)) is None:
+        return None
+    centred = call.node.meta["operation"] == "layernorm"
+    shape = call.option("normalized_shape", 1)
+    axes = range(-len(shape) if isinstance(shape, tuple | list) else -1, 0)
+    eps = _given(call.option("eps", 3 + centred), 1e-5 if centred else torch.finfo().eps)
+    affine = _tensor(call, "weight", 2), _tensor(call, "bias", 3) if centred else None
+    return _step(VecQNorm(axes, eps, bits, centred), call, *affine)
+
+
+@step_for("groupnorm")
+def _group_norm(call: Call) -> Step | None:
+    if (bits := _bits(call)) is None:
+        return None
+    settings = len(call.node.meta["shape"]) - 2, True, _given(call.option("eps", 4), 1e-5), bits
+    if call.module is not None:
+        return _step(VecQFreezableNorm(*settings), call, _attribute(call))
+    affine = call.option("weight", 2), call.option("bias", 3)
+    return _step(VecQGroupNorm(*settings), call, *affine, call.option("num_groups", 1))
+
+
+@step_for("instancenorm")
+def _instance_norm(call: Call) -> Step | None:
+    if call.option("track_running_stats") or call.option("use_input_stats", 5) is False:
+        return None  # It is an affine map.
+    if (bits := _bits(call)) is None:
+        return None
+    eps = _given(call.option("eps", 7), 1e-5)
+    if call.module is not None:
+        layer = VecQFreezableNorm(call.module._get_no_batch_dim() - 1, False, eps, bits)
+        return _step(layer, call, _attribute(call))
+    affine = call.option("weight", 3), call.option("bias", 4)
+    return _step(VecQGroupNorm(len(call.node.meta["shape"]) - 2, False, eps, bits), call, *affine)
+
+
+@step_for("batchnorm", "syncbatchnorm")
+def _batch_norm(call: Call) -> Step | None:
+    """Without running statistics, a device that sees one sample has only that one's."""
+    if call.option("running_mean", 1) is not None or (bits := _bits(call)) is None:
+        return None
+    positions = call.node.meta["shape"][2:]
+    if math.prod(positions) == 1:
+        raise UnsupportedError(
+            call.node.meta["name"],
+            "it has no running statistics, and one sample gives it a single value for each channel",
+            "build it with track_running_stats=True",
+        )
+    layer = VecQSampleNorm(len(positions), False, _given(call.option("eps", 7), 1e-5), bits)
+    return _step(layer, call, _tensor(call, "weight", 3), _tensor(call, "bias", 4))
+
+
+@step_for("normalize")
+def _unit_length(call: Call) -> Step | None:
+    if _given(call.option("p", 1), 2) != 2 or (bits := _bits(call)) is None:
+        return None
+    axes, eps = _given(call.option("dim", 2), 1), _given(call.option("eps", 3), 1e-12)
+    return _step(VecQUnitLength([axes] if isinstance(axes, int) else axes, eps, bits), call)
+
+
+def _bits(call: Call) -> int | None:
+    """None if the call stays in float, or has a weight that is computed from the data."""
+    return call.settings.act_bits if len(call.operands) == 1 else None
+
+
+def _step(layer: VecQNorm, call: Call, *args: Any) -> Step:
+    return Step(layer, (call.operands[0], *args), quantized_input=False)
+
+
+def _given(value: Any, default: Any) -> Any:
+    return default if value is None else value
+
+
+def _tensor(call: Call, name: str, position: int) -> fx.Node | None:
+    """The node that gives a module's parameter, or a function's argument."""
+    value = call.option(name, position)
+    return value if value is None or call.module is None else _attribute(call, f".{name}")
+
+
+def _attribute(call: Call, path: str = "") -> fx.Node:
+    """A node that reads the called module, or `path` within it."""
+    with call.node.graph.inserting_before(call.node):
+        node = call.node.graph.create_node("get_attr", f"{call.node.target}{path}")
+    node.meta.update(name=node.target, operation="getattr", kind=Kind.CONSTANT)
+    return node

@@ -1,0 +1,121 @@
+"""Normalization by each sample's own statistics, as a chain of quantized steps.
+
+The inverse root has no integer form, so it is looked up by the rounded logarithm of the variance.
+All steps after the first quantizer work in its codes, and so have grids that never change.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from vecq_hw.nn.activations import VecQIdentity
+from vecq_hw.nn.grids import fixed_grid
+from vecq_hw.quant.method import widened
+from vecq_hw.quant.norms import FrozenNorm
+
+#: Keeps the logarithm defined, far below any variance that the grids can tell from zero.
+_LEAST_VARIANCE = 2.0**-100
+
+
+class VecQNorm(nn.Module):
+    """`(x - mean) / sqrt(variance + eps) * weight + bias` over `axes`: LayerNorm.
+
+    Without `centred` no mean is taken off: RMSNorm. `bits` are those of the activations around it.
+    """
+
+    def __init__(self, axes: Sequence[int], eps: float, bits: int, centred: bool = True) -> None:
+        super().__init__()
+        self.axes, self.eps, self.centred = tuple(axes), eps, centred
+        extra = min(max(bits - 8, 0), 4)
+        # The deviation may be this many octaves below the input's range.
+        octaves, log_bits = 10 + extra // 2, 9 + (extra + 1) // 2
+        gain_bits = octaves + log_bits - 3
+        self.input = VecQIdentity(12 + extra)
+        self.mean = fixed_grid(12 + extra, 1, signed=True) if centred else None
+        self.log_variance = fixed_grid(log_bits, math.log(4) * octaves / ((1 << log_bits) - 1))
+        self.gain = fixed_grid(gain_bits, 2.0 ** (octaves - gain_bits))
+
+    def forward(self, x: Tensor, weight: Any = None, bias: Any = None) -> Tensor:
+        return _affine(self._normalized(x), weight, bias).to(x.dtype)
+
+    def _normalized(self, x: Tensor) -> Tensor:
+        rounded = self.input(widened(x))
+        scale = self.input.quantizer.scale()
+        codes = rounded / scale
+        if self.mean is not None:
+            codes = codes - self.mean(codes.mean(self.axes, keepdim=True))
+        # In units of `span`, the variance with its epsilon is at most 1.
+        span = ((scale * self.input.quantizer.high).square() + self.eps).sqrt()
+        variance = (codes * codes).mean(self.axes, keepdim=True) * (scale / span).square()
+        variance = self._with_eps(variance, self.eps / span.square(), x).clamp(min=_LEAST_VARIANCE)
+        gain = self.gain((self.log_variance(-variance.log()) / 2).exp())
+        return codes * gain * (scale / span)
+
+    def _with_eps(self, variance: Tensor, eps: Tensor, x: Tensor) -> Tensor:
+        return variance + eps
+
+    def extra_repr(self) -> str:
+        return f"axes={self.axes}, eps={self.eps}, centred={self.centred}"
+
+
+class VecQUnitLength(VecQNorm):
+    """`x / max(length, eps)` over `axes`: F.normalize."""
+
+    def __init__(self, axes: Sequence[int], eps: float, bits: int) -> None:
+        super().__init__(axes, eps * eps, bits, centred=False)
+
+    def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
+        return super().forward(x, self._count(x) ** -0.5)
+
+    def _with_eps(self, variance: Tensor, eps: Tensor, x: Tensor) -> Tensor:
+        return variance.maximum(eps / self._count(x))
+
+    def _count(self, x: Tensor) -> int:
+        return math.prod(int(x.shape[axis]) for axis in self.axes)
+
+
+class VecQGroupNorm(VecQNorm):
+    """GroupNorm over `spatial` last axes, or InstanceNorm if it is not `grouped`."""
+
+    def __init__(self, spatial: int, grouped: bool, eps: float, bits: int) -> None:
+        super().__init__(range(-spatial - grouped, 0), eps, bits)
+        self.spatial = spatial
+
+    def forward(self, x: Tensor, weight: Any = None, bias: Any = None, groups: Any = 0) -> Tensor:
+        if len(self.axes) > self.spatial:
+            shape = x.shape
+            y = self._normalized(x.reshape(shape[0], groups, shape[1] // groups, *shape[2:]))
+            y = y.reshape(shape)
+        else:
+            y = self._normalized(x)
+        by_channel = (
+            p if p is None else p.reshape(-1, *[1] * self.spatial) for p in (weight, bias)
+        )
+        return _affine(y, *by_channel).to(x.dtype)
+
+
+class VecQFreezableNorm(VecQGroupNorm):
+    """Is called with the float `layer` that it stands for, which `freeze_norms` may replace."""
+
+    def forward(self, x: Tensor, layer: Any) -> Tensor:  # type: ignore[override]
+        if isinstance(layer, FrozenNorm):
+            return layer(x)
+        return super().forward(x, layer.weight, layer.bias, getattr(layer, "num_groups", 0))
+
+
+class VecQSampleNorm(VecQGroupNorm):
+    """BatchNorm without running statistics, on each sample as on a batch of one."""
+
+    def forward(self, x: Tensor, weight: Any = None, bias: Any = None, groups: Any = 0) -> Tensor:
+        if self.input.act_quant.disable_quant:  # the float model, which mixes the samples
+            return nn.functional.batch_norm(x, None, None, weight, bias, True, eps=self.eps)
+        return super().forward(x, weight, bias)
+
+
+def _affine(x: Tensor, weight: Any, bias: Any) -> Tensor:
+    x = x if weight is None else x * weight
+    return x if bias is None else x + bias
