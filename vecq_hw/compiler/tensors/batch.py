@@ -17,7 +17,8 @@ def track(cx: Context) -> None:
     if not (tracked := [name for name in cx.node.input if name in cx.batch_axes]):
         return
     from_the_end = {cx.batch_axes[name] - len(cx.values[name].shape) for name in tracked}
-    if cx.batch > 1 and len(from_the_end) > 1:
+    # The states of a Scan lack the axis of steps.
+    if cx.batch > 1 and len(from_the_end) > 1 and cx.node.op_type != "Scan":
         raise cx.mixing()
     for position, name in enumerate(cx.node.output):
         result = cx.values.get(name)
