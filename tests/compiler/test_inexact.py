@@ -9,6 +9,7 @@ import pytest
 import vecq_hw
 from tests import oracle
 from tests.compiler.cases import CASES
+from tests.compiler.exactness import verified
 from vecq_hw.errors import UnsupportedError
 
 
@@ -82,3 +83,46 @@ def test_weights_round_under_the_exact_value_of_a_computed_scale():
     model = net.model(net.MatMul(net.quant(net.input([[1]]), 1, 2), w))
     y = vecq_hw.simulate(vecq_hw.compile_qonnx(model), net.inputs)
     np.testing.assert_equal(y, np.float32(2 / 3))
+
+
+def smooth(net, function):
+    y = net.batch_norm(net.dense(net.codes(8), 3, bits=8))
+    y = net.Mul(y, net.Sigmoid(y)) if function == "SiLU" else net.node(function, y)
+    return net.Add(y, net.codes(3, scale=0.01))
+
+
+def per_channel_curves(net):
+    y = net.Tanh(net.batch_norm(net.dense(net.codes(8), 2, bits=8)))
+    return net.dense(net.Mul(net.Sigmoid(net.Mul(y, [2.0, -3])), [1, 0.3]), 2)
+
+
+def shifted(net, *shape):
+    return net.qdq(net.input(net.random.normal(size=(net.samples, *shape))), 0.03, -21)
+
+
+#: What has no integer form but by interpolation.
+INTERPOLATED = {
+    "SiLU into a sum": lambda net: smooth(net, "SiLU"),
+    "Gelu into a sum": lambda net: smooth(net, "Gelu"),
+    "a curve per channel into a layer": per_channel_curves,
+    "Softmax": lambda net: net.Mul(net.Softmax(shifted(net, 5, 2), axis=1), 2.0),
+    "Softmax of a layer": lambda net: net.Softmax(net.dense(net.codes(8), 4, bits=8, scale=0.001)),
+    "LogSoftmax": lambda net: net.LogSoftmax(shifted(net, 2, 5)),
+    "LayerNorm": lambda net: net.LayerNormalization(
+        shifted(net, 2, 6), *net.random.normal(size=(2, 6))
+    ),
+    "RMSNorm": lambda net: net.RMSNormalization(shifted(net, 2, 3), np.ones((2, 3)), axis=1),
+    "InstanceNorm": lambda net: net.InstanceNormalization(
+        shifted(net, 2, 3, 2), [1.0, -2], [0, 0.5]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", INTERPOLATED)
+def test_an_interpolated_function_keeps_to_its_bound(name):
+    net = oracle.Net(opset=23, samples=60)
+    y = INTERPOLATED[name](net)
+    model = net.model(net.quant(y, max(y.peak, 1) / 100))
+    check_bound(model, net.inputs)
+    (note,) = verified(model, net.inputs).inexact
+    assert float(re.search(r"within (\S+) of a step", note)[1]) < 0.05

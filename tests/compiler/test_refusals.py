@@ -47,7 +47,6 @@ NODES = {
     "too many bits": (lambda n, x: quantizer(n, x, bits=1000.0), "bit"),
     "unknown rounding": (lambda n, x: quantizer(n, x, mode="STOCHASTIC"), "STOCHASTIC"),
     "division by zero": (lambda n, x: n.Div(x, 0.0, like=x, **BAD), "zero"),
-    "softmax inside": (lambda n, x: n.Softmax(x, **BAD), "Softmax"),
     "cubic resize": (
         lambda n, x: n.Resize(x, None, [1.0, 1, 2, 2], mode="cubic", like=x, **BAD),
         "cubic",

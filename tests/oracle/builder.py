@@ -37,6 +37,10 @@ class Value:
         return float(np.abs(self.data).max()) or 1.0
 
 
+def _stored_type(data):
+    return data.dtype if "int" in data.dtype.name else np.dtype(np.float32)
+
+
 class Net:
     def __init__(self, seed=0, opset=13, domain=GENERAL, samples=4, batch=1):
         self.random = np.random.default_rng(seed)
@@ -60,9 +64,9 @@ class Net:
         return self._value(self.inputs[name][-self.batch :], name)
 
     def constant(self, data):
-        """Python and numpy integers become int64, and everything else float32."""
+        """Integers keep their type, and everything else becomes float32."""
         data = np.asarray(data)
-        data = data.astype(np.int64 if data.dtype.kind == "i" else np.float32)
+        data = data.astype(_stored_type(data))
         value = self._value(widened(data))
         self.initializers.append(numpy_helper.from_array(data, value.name))
         return value
@@ -71,12 +75,16 @@ class Net:
         """`like` stands in for the result of a node that the oracle cannot run."""
         inputs = [x if x is None or isinstance(x, Value) else self.constant(x) for x in inputs]
         name = f"{kind}_{len(self.nodes)}" if name is None else name
-        domain = self.domain if kind in QUANTIZERS else domain
+        domain = self.domain if kind in (*QUANTIZERS, "MultiThreshold") else domain
         reads = [x.name if x else "" for x in inputs]
         writes = [f"v{len(self.values) + i}" for i in range(outputs)]
         node = helper.make_node(kind, reads, writes, name, domain=domain, **attributes)
         self.nodes.append(node)
-        data = [like.data] if like else evaluate(node, [x and x.data for x in inputs], self.opset)
+        data = (
+            [like.data] * outputs
+            if like
+            else evaluate(node, [x and x.data for x in inputs], self.opset)
+        )
         results = [self._value(array) for array in data]
         return results if outputs > 1 else results[0]
 
@@ -87,6 +95,14 @@ class Net:
         parameters = (np.float32(p) for p in (scale, zero, bits))
         attributes = {"signed": signed, "narrow": narrow, "rounding_mode": mode}
         return self.node(options.pop("kind", "Quant"), x, *parameters, **attributes, **options)
+
+    def qdq(self, x, scale=None, zero=0, dtype=np.int8, **options):
+        """A QuantizeLinear and its DequantizeLinear."""
+        if scale is None:
+            scale = x.peak * self.random.uniform(0.7, 1) / 128
+        parameters = np.float32(scale), np.broadcast_to(zero, np.shape(scale)).astype(dtype)
+        codes = self.QuantizeLinear(x, *parameters, **options)
+        return self.DequantizeLinear(codes, *parameters, **options)
 
     def codes(self, *shape, scale=0.043, bits=8, zero=0, signed=1):
         """A quantized input. Its first two samples are all lowest and all highest."""
@@ -125,7 +141,7 @@ class Net:
         """`batch` is the size that the model declares, if it was built on single samples."""
 
         def declare(value, first=()):
-            dtype = np.dtype(np.int64 if value.data.dtype.kind == "i" else np.float32)
+            dtype = _stored_type(value.data)
             shape = [*first, *value.shape[len(first) :]]
             kind = helper.np_dtype_to_tensor_dtype(dtype)
             return helper.make_tensor_value_info(value.name, kind, shape)

@@ -10,6 +10,7 @@ import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
 from tests.oracle.operators import ARITHMETIC, MOVES
+from tests.oracle.qdq import QDQ
 from tests.oracle.quantizers import QUANTIZERS
 from tests.oracle.reals import exact
 
@@ -36,7 +37,8 @@ def _arithmetic(kind, inputs, attributes, opset):
     if "float32" in types:
         inputs = [x if x is None else x.astype(np.float32) for x in inputs]
     y = ARITHMETIC[kind](*(x if x is None else exact(x) for x in inputs), **attributes)
-    dtype = np.float32 if "float32" in types else np.int64 if types == {"int64"} else object
+    whole = len(types) == 1 and "int" in min(types)
+    dtype = np.float32 if "float32" in types else inputs[0].dtype if whole else object
     return np.asarray(y, object).astype(dtype)
 
 
@@ -49,6 +51,10 @@ def evaluate(node, inputs, opset):
     kind, attributes = node.op_type, {a.name: _attribute(a) for a in node.attribute}
     if kind in QUANTIZERS:
         return [QUANTIZERS[kind](*inputs, **attributes)]
+    if kind in QDQ:
+        return [QDQ[kind](*inputs, **attributes)]
+    if kind == "TopK":
+        return MOVES[kind](*inputs, **attributes)
     if kind == "Split":
         return MOVES[kind](*inputs, **attributes | {"num_outputs": len(node.output)})
     if kind in MOVES:

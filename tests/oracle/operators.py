@@ -3,7 +3,7 @@
 import math
 import operator
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from onnx import helper
@@ -56,6 +56,20 @@ def _mean(x, axes, keepdims):
 def _softmax(x, axis=-1):
     powers = each(reals.exp, x - x.max(axis, keepdims=True))
     return powers / powers.sum(axis, keepdims=True)
+
+
+def _standardized(x, axes, epsilon, centred=True):
+    x = x - _mean(x, axes, True) if centred else x
+    return x / each(reals.sqrt, _mean(x * x, axes, True) + (epsilon or single(1e-5)))
+
+
+def _layer_norm(x, gain, bias=0, axis=-1, epsilon=None, centred=True, **_):
+    return _standardized(x, tuple(range(x.ndim)[axis:]), epsilon, centred) * gain + bias
+
+
+def _instance_norm(x, gain, bias, epsilon=None):
+    y = _standardized(x, tuple(range(2, x.ndim)), epsilon)
+    return y * per_channel(gain, x) + per_channel(bias, x)
 
 
 def _elu(x, alpha=1):
@@ -124,6 +138,9 @@ ARITHMETIC = {name: _elementwise(function) for name, function in _SCALAR.items()
     "Gemm": _gemm,
     "GlobalAveragePool": lambda x: _mean(x, tuple(range(2, x.ndim)), True),
     "GlobalMaxPool": lambda x: x.max(tuple(range(2, x.ndim)), keepdims=True),
+    "InstanceNormalization": _instance_norm,
+    "LayerNormalization": _layer_norm,
+    "RMSNormalization": partial(_layer_norm, centred=False),
     "LogSoftmax": lambda x, axis=-1: each(reals.log, _softmax(x, axis)),
     "MatMul": _matmul,
     "Max": lambda *x: reduce(np.maximum, x),
@@ -201,8 +218,21 @@ def _cast(x, to, **_):
     return x if x.dtype.kind in "fO" and dtype.kind == "f" else x.astype(dtype)
 
 
+def _top_k(x, k, axis=-1, largest=1, **_):
+    places = np.argsort(-x if largest else x, axis, kind="stable").take(range(k.item()), axis)
+    return [np.take_along_axis(x, places, axis), places]
+
+
+def _arg(function, x, axis=0, keepdims=1, select_last_index=0):
+    if select_last_index:
+        return x.shape[axis] - 1 - _arg(function, np.flip(x, axis), axis, keepdims)
+    return function(x, axis, keepdims=bool(keepdims))
+
+
 #: These move values of any type.
 MOVES = {
+    "ArgMax": partial(_arg, np.argmax),
+    "ArgMin": partial(_arg, np.argmin),
     "Cast": _cast,
     "Concat": _concat,
     "Constant": lambda value: value,
@@ -221,6 +251,7 @@ MOVES = {
     "SpaceToDepth": _space_to_depth,
     "Split": _split,
     "Squeeze": lambda x, axes=None: x.squeeze(_ints(axes)),
+    "TopK": _top_k,
     "Transpose": lambda x, perm=None: x.transpose(perm),
     "Unsqueeze": lambda x, axes: np.expand_dims(x, _ints(axes)),
 }

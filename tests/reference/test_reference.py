@@ -51,7 +51,7 @@ def test_float64_keeps_to_its_bounds(function):
 def test_an_unknown_operator_runs_in_float32_alone():
     net = Net(opset=17)
     x = net.codes(6)
-    y = net.LayerNormalization(x, np.ones(6), name="norm", like=x)
+    y = net.MeanVarianceNormalization(x, axes=[1], name="norm", like=x)
     reference = reference_of(net, y)
     np.testing.assert_allclose(reference.run(net.inputs, float32=True)[y.name][2:].std(1), 1, 1e-4)
     with pytest.raises(UnsupportedError, match=r"'norm'.*unverified"):

@@ -19,7 +19,7 @@ from vecq_hw._files import StrPath
 from vecq_hw.compiler.footprint import warn_of_large_constants
 from vecq_hw.compiler.lowering import at_node, inputs, lower_graph
 from vecq_hw.compiler.lowering.outputs import lower_output
-from vecq_hw.compiler.reading import integers, loader, normalize
+from vecq_hw.compiler.reading import finn, integers, loader, normalize
 from vecq_hw.compiler.simplify import fold_padding, keep_last_step
 from vecq_hw.compiler.tensors.context import Context, InputLayoutError
 from vecq_hw.compiler.tensors.values import Constant, UnquantizedInputError, Value
@@ -77,7 +77,7 @@ def compile_qonnx(
         file_name, proto = Path(model).name, loader.load(Path(model))
     content = proto.SerializeToString()
     normalize.normalize(proto)
-    formats = _formats(normalize.model_inputs(proto.graph), input_format)
+    formats = _formats(proto.graph, input_format)
     normalize.check_quantized(proto.graph, bool(formats))
     graph = keep_last_step(fold_padding(_lower(proto, file_name, content, formats)))
     ir.validate(graph)
@@ -86,11 +86,13 @@ def compile_qonnx(
 
 
 def _formats(
-    infos: list[onnx.ValueInfoProto], given: str | Mapping[str, str] | None
+    graph: onnx.GraphProto, given: str | Mapping[str, str] | None
 ) -> dict[str, inputs.InputFormat]:
+    infos = normalize.model_inputs(graph)
     names = [info.name for info in infos]
+    texts = {name: text for name, text in finn.input_formats(graph).items() if name in names}
     types = {x.name: x.type.tensor_type.elem_type for x in infos}
-    texts = {
+    texts |= {
         name: integers.NARROW_TYPES[t] for name, t in types.items() if t in integers.NARROW_TYPES
     }
     texts |= dict.fromkeys(names, given) if isinstance(given, str) else dict(given or {})
@@ -175,5 +177,6 @@ def _finish(
         layers,
         content,
         formats,
+        found.error_bounds,
     )
     return replace(graph, source=source)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from vecq_hw.ir.types import Array, Tensor, bits_for
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 #: Trunc rounds twice. Its first rounding goes by its output's name with this ending.
 FIRST_ROUNDING = " (first rounding)"
+#: What can be inexact, and its name.
+Subject = tuple[Literal["Node", "Output"], str]
 
 
 @dataclass(frozen=True)
@@ -75,3 +77,5 @@ class Source:
     content: bytes = b""
     #: The text of the stated format, for each input that needed it.
     input_formats: Mapping[str, str] = field(default_factory=dict)
+    #: The bounds of `Graph.inexact`: in steps for a quantizer, and in real units for an output.
+    error_bounds: Mapping[Subject, float] = field(default_factory=dict)

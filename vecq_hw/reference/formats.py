@@ -32,7 +32,9 @@ def stated(name: str, x: Single, text: str, decide: Callable[[Rounding], Array])
         scale = 1 / factor if found["operation"] == "/" else factor
     lo = 0 if found["unsigned"] else -(2 ** (bits - 1))
     steps = x * float(1 / scale) if scale.numerator == 1 else x / float(scale)
-    codes = decide(Rounding(name, name, steps, "ROUND", lo, lo + 2**bits - 1)).astype(np.float32)
+    codes = decide(
+        Rounding(name, name, steps, "ROUND", lo, lo + 2**bits - 1, rectifies=not lo)
+    ).astype(np.float32)
     if not x.track:
         return Single(codes, track=False) * scale
     most = max(-lo, lo + 2**bits - 1)

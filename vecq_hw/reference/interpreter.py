@@ -198,7 +198,9 @@ def _evaluate(call: Call) -> list[Real]:
 
 def _is_exact_on_constants(call: Call) -> bool:
     kind, operands = call.node.kind, call.operands
-    if kind in QUANTIZERS or (OPERATORS[kind].__module__ == movement.__name__ and kind != "Pad"):
+    if kind in (*QUANTIZERS, "MultiThreshold", "DebugMarker") or (
+        OPERATORS[kind].__module__ == movement.__name__ and kind != "Pad"
+    ):
         return True
     whole = any(isinstance(x, Stored) and x.data.dtype.kind in "iub" for x in operands[:1])
     if kind not in _EXACT_ON_CONSTANTS or whole:

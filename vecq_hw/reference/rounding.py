@@ -61,6 +61,8 @@ class Rounding:
     preliminary: bool = False
     #: Inside a Scan: how many steps came before.
     turn: int | None = None
+    #: Whether the lowest code stands for the real value zero, so that the clip there is a ReLU.
+    rectifies: bool = False
 
     @property
     def key(self) -> tuple[str, bool]:

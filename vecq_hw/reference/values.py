@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from vecq_hw.reference.primitives import FLOAT64, PRIMITIVES, Bounds, Precision
+from vecq_hw.reference.primitives import FLOAT64, PRIMITIVES, Bounds, Precision, Primitive
 from vecq_hw.reference.rationals import Array, Rationals, combined
 
 T = TypeVar("T")
@@ -213,8 +213,8 @@ class Single(Real):
 class Formula(Real):
     """A primitive of operands that have one rank."""
 
-    def __init__(self, name: str, *operands: Real) -> None:
-        self.name, self.operands, self.primitive = name, operands, PRIMITIVES[name]
+    def __init__(self, name: str | Primitive, *operands: Real) -> None:
+        self.name, self.operands, self.primitive = name, operands, _primitive(name)
         self.shape = np.broadcast_shapes(*(x.shape for x in operands))
         self.varying = any(x.varying for x in operands)
         if name in ("mul", "div"):
@@ -293,14 +293,18 @@ def constant(value: Any) -> Real:
     return Stored(np.asarray(value, np.float32 if small else None)[None])
 
 
-def apply(name: str, *numbers: Number) -> Real:
+def _primitive(name: str | Primitive) -> Primitive:
+    return PRIMITIVES[name] if isinstance(name, str) else name
+
+
+def apply(name: str | Primitive, *numbers: Number) -> Real:
     """The primitive `name`, with broadcasting as in ONNX."""
     operands = [constant(x) for x in numbers]
     rank = max(len(x.shape) for x in operands)
     operands = [with_rank(x, rank) for x in operands]
     if not (singles := [x for x in operands if isinstance(x, Single)]):
         return Formula(name, *operands)
-    primitive, track = PRIMITIVES[name], singles[0].track
+    primitive, track = _primitive(name), singles[0].track
     rounded = [Single.of(x, track) for x in operands]
     if track and not (primitive.standard and all(x.doubt is None for x in rounded)):
         wide = primitive.floats(*(x.floats for x in rounded))

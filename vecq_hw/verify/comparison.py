@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -20,8 +19,6 @@ from vecq_hw.verify.result import Difference
 #: a float32 run's own; the reference's bound on that is given a factor of two.
 _LAST_BIT = 2.0**-23
 _OUTPUT = Precision(FLOAT32.unit / 512)
-#: A bound is printed with two digits.
-_PRINTED = 1.05
 
 
 @dataclass(frozen=True)
@@ -63,13 +60,9 @@ class Pairing:
         output, preliminary = key
         return self._by_output.get(output + FIRST_ROUNDING * preliminary)
 
-    def declared_error(self, subject: str) -> float:
-        """The bound of which `graph.inexact` warns users, for "Node 'name'" or "Output 'name'"."""
-        notes = (note for note in self.graph.inexact if note.startswith(f"{subject} is not exact"))
-        return _PRINTED * sum(float(re.findall(r"\d\.\de[-+]\d+", note)[-1]) for note in notes)
-
     def slack(self, probe: Probe) -> float:
-        return self.declared_error(f"Node {probe.node!r}")
+        """The bound, in steps, of which `graph.inexact` warns users."""
+        return self.source.error_bounds.get(("Node", probe.node), 0)
 
     def by_sample(self, probe: Probe, x: Array, count: int) -> Array:
         """From the reference's runs to (samples, *shape at batch 1)."""
@@ -138,7 +131,7 @@ class Pairing:
                 continue
             error = np.broadcast_to(value.bounds(precision).error, value.shape)
             margin = self.reference.by_sample(error, batch.count).reshape(y.shape)
-            margin = margin + self.declared_error(f"Output {edge.name!r}")
+            margin = margin + self.source.error_bounds.get(("Output", edge.name), 0)
             other = other.reshape(y.shape)
             margin = np.fmax(margin + _LAST_BIT * np.abs(other), np.finfo(np.float32).tiny)
             wrong = ~(np.abs(y - other) <= margin) & (y != other.astype(np.float32))

@@ -72,6 +72,14 @@ def inputs(
     return result
 
 
+def of_type(x: Array, dtype: np.dtype[np.generic]) -> Array:
+    """The nearest values that an input of a boolean or an integer type can hold."""
+    if dtype.kind not in "biu":
+        return x
+    lo, hi = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype.name).min, np.iinfo(dtype.name).max)
+    return x if x.dtype.kind != "f" else np.rint(x).clip(max(lo, -(2**24)), min(hi, 2**24))
+
+
 def _is_refused(edge: ir.InputEdge, tensor: ir.Tensor, x: Array) -> Array:
     """Which values lie outside the domain of the edge's functions, or are no valid token."""
     order, laid_out = model_order(edge, tensor), np.empty((len(x), tensor.size), np.float32)

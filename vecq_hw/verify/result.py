@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from vecq_hw.data.scores import TargetFit
+from vecq_hw.verify.spread import Spread
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class QuantizerCheck:
     saturated: int = 0
     #: The steps of its staircase, over all channels, that were checked on both sides.
     steps: int = 0
+    #: Where its values lie in its range. None for one bit, and for a model input's own format.
+    spread: Spread | None = None
 
 
 @dataclass
@@ -106,4 +109,8 @@ class Verification:
             "float_accuracy": self.float_accuracy,
             "integer_accuracy": self.integer_accuracy,
         }
-        return {"passed": self.passed, **accuracies, **asdict(self)}
+        quantizers = [
+            asdict(check) | {"spread": check.spread and check.spread.to_json()}
+            for check in self.quantizers
+        ]
+        return {"passed": self.passed, **accuracies, **asdict(self), "quantizers": quantizers}

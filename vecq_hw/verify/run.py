@@ -23,6 +23,7 @@ from vecq_hw.verify.comparison import Batch, OtherShapeError, Pairing, names
 from vecq_hw.verify.engine import EngineCheck
 from vecq_hw.verify.live import TorchCheck
 from vecq_hw.verify.result import Difference, QuantizerCheck, Verification
+from vecq_hw.verify.spread import Spread
 from vecq_hw.verify.staircases import StaircaseCheck
 
 if TYPE_CHECKING:
@@ -172,6 +173,9 @@ class _Checks:
             if not self.result.passed:
                 return
             inputs = made_up.inputs(self.graph, sample, count, part, indices)
+            for port in self.pairing.reference.graph.inputs:
+                if port.name in inputs:
+                    inputs[port.name] = made_up.of_type(inputs[port.name], port.dtype)
             floats = [inputs[edge.name] for edge in self.graph.input_edges]
             codes = list(map(edges.encode, self.graph.input_edges, self.graph.inputs, floats))
             self._on_made_up(inputs, codes, part)
@@ -230,7 +234,10 @@ class _Checks:
             if counts.bits > 1:
                 x = pairing.by_sample(probe, rounding.steps.data, batch.count)  # type: ignore[attr-defined]
                 counts.saturated += int(np.count_nonzero(x > rounding.hi + 0.5))
-                counts.saturated += int(np.count_nonzero(x < rounding.lo - 0.5)) * bool(rounding.lo)
+                if not rounding.rectifies:
+                    counts.saturated += int(np.count_nonzero(x < rounding.lo - 0.5))
+                counts.spread = counts.spread or Spread()
+                counts.spread.add(x, given, rounding.lo, rounding.hi, rectifies=rounding.rectifies)
             return pairing.in_runs(probe, given, rounding)
 
         outputs = pairing.reference.run(inputs, float32=True, hook=count)

@@ -15,6 +15,9 @@ from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.verify.result import Verification
 
+#: Where the output does not tell how many there are.
+_MOST_CLASSES = 1 << 28
+
 
 class ClassScores:
     """Counts the right predictions of each run, and those on which float32 and integers agree."""
@@ -62,12 +65,20 @@ class RegressionScores:
 def is_classifier(edge: ir.OutputEdge) -> bool:
     """Whether the output is one list of scores, or one probability."""
     size = math.prod(edge.shape)
-    return size == max(edge.shape, default=1) and (size > 1 or edge.function == "Sigmoid")
+    scored = size > 1 or edge.function == "Sigmoid" or _gives_classes(edge)
+    return size == max(edge.shape, default=1) and scored
+
+
+def _gives_classes(edge: ir.OutputEdge) -> bool:
+    """Whether the model ends in ArgMax or TopK, and so gives class numbers, the best first."""
+    return edge.dtype == "int64"
 
 
 def predictions(edge: ir.OutputEdge, y: Array) -> Array:
     """The class with the highest score. A single score is a probability or a logit of class 1."""
     y = y.reshape(len(y), math.prod(edge.shape))
+    if _gives_classes(edge):
+        return y[:, 0].astype(np.int64)
     if y.shape[1] > 1:
         return np.asarray(y.argmax(axis=1))
     return (y[:, 0] > (0.5 if edge.function == "Sigmoid" else 0)).astype(np.int64)
@@ -80,6 +91,8 @@ def checked_labels(edge: ir.OutputEdge, labels: Any, count: int) -> Array:
             f"Output {edge.name!r} has shape {edge.shape}, not class scores. Give no labels."
         )
     given = np.asarray(labels)
+    if _gives_classes(edge):
+        classes = given.shape[1] if given.ndim == 2 and given.shape[1] > 1 else _MOST_CLASSES
     if (
         given.shape[1:] == (classes,)
         and given.dtype.kind in "biuf"
@@ -88,7 +101,10 @@ def checked_labels(edge: ir.OutputEdge, labels: Any, count: int) -> Array:
         given = given.argmax(axis=1)
     if given.shape not in ((count,), (count, 1)):
         raise VecQError(f"The labels have shape {given.shape}, but there are {count} samples.")
-    if given.dtype.kind not in "biuf" or not np.isin(given, range(classes)).all():
+    if (
+        given.dtype.kind not in "biuf"
+        or (given != np.rint(given.astype(float)).clip(0, classes - 1)).any()
+    ):
         raise VecQError(
             f"The labels must be class numbers from 0 to {classes - 1}. "
             "For a regression model, add --regression (regression=True)."

@@ -16,7 +16,7 @@ Interval = tuple[Array, Array]
 
 
 def is_monotone(expr: Expr, channel: Array, lo: Array, hi: Array) -> Array:
-    least, most = _slope(expr, channel, lo, hi)
+    least, most = slope(expr, channel, lo, hi)
     return np.asarray((least > 0) | (most < 0))
 
 
@@ -29,26 +29,26 @@ def _product(a: Interval, b: Interval) -> Interval:
     return _hull(*(u * v for u in a for v in b))
 
 
-def _slope(expr: Expr, channel: Array, lo: Array, hi: Array) -> Interval:
-    def slope(operand: Expr) -> Interval:
-        return _slope(operand, channel, lo, hi)
+def slope(expr: Expr, channel: Array, lo: Array, hi: Array) -> Interval:
+    def rate(operand: Expr) -> Interval:
+        return slope(operand, channel, lo, hi)
 
     def value(operand: Expr) -> Interval:
         return operand.enclose(channel, lo, hi).ends
 
     match expr:
         case Affine():
-            return _hull(*(end * expr.approximate[0][channel] for end in slope(expr.inner)))
+            return _hull(*(end * expr.approximate[0][channel] for end in rate(expr.inner)))
         case Clamp():
             (a, b), (low, high) = value(expr.inner), (end[channel] for end in expr.approximate)
             always_inside, ever_inside = (a > low) & (b < high), (b >= low) & (a <= high)
-            return _product(slope(expr.inner), (always_inside * 1.0, ever_inside * 1.0))
+            return _product(rate(expr.inner), (always_inside * 1.0, ever_inside * 1.0))
         case Apply():
             a, b = value(expr.inner)
             outer = _hull(*map(expr.function.derivative, (a, b, np.clip(0, a, b))))
-            return _product(slope(expr.inner), outer)
+            return _product(rate(expr.inner), outer)
         case Combine():
-            left, right = slope(expr.left), slope(expr.right)
+            left, right = rate(expr.left), rate(expr.right)
             if expr.kind == "mul":
                 left, right = _product(left, value(expr.right)), _product(right, value(expr.left))
             return _hull(left[0] + right[0], left[1] + right[1])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import onnx
@@ -12,16 +13,20 @@ import onnx
 from vecq_hw.compiler.lowering import (
     constants,
     elementwise,
+    finn,
     movement,
+    normalizing,
     qdq,
     quantizers,
+    ranking,
     recurrence,
     resizing,
     weight_layers,
     windows,
 )
 from vecq_hw.compiler.reading.lookahead import (
-    AFTER_FINAL_SOFTMAX,
+    QDQ,
+    REARRANGING,
     bound_for_outputs,
     constants_first,
     quantizers_ahead,
@@ -31,27 +36,20 @@ from vecq_hw.compiler.reading.normalize import reads
 from vecq_hw.compiler.tensors import batch
 from vecq_hw.compiler.tensors.context import Context, Handler
 from vecq_hw.compiler.tensors.values import Constant, Normalized, UnquantizedInputError, Value
-from vecq_hw.errors import UnsupportedError, VecQError
+from vecq_hw.errors import VecQError
 from vecq_hw.ir.types import InvalidGraphError
 
-_GROUP_NORM = (
-    "it takes a root in float, so it has no integer form",
-    "convert the float model with vecq_hw.quantize, which spells the norm in quantized steps; or "
-    "call vecq_hw.quant.freeze_norms(model, batches), fine-tune or calibrate, and export again",
-)
 _REFUSALS = {
-    "InstanceNormalization": _GROUP_NORM,
-    "GroupNormalization": _GROUP_NORM,
-    "LayerNormalization": (_GROUP_NORM[0], _GROUP_NORM[1].partition(";")[0]),
+    "GroupNormalization": (
+        "GroupNormalization is not supported",
+        "convert the torch model with vecq_hw.quantize",
+    ),
     "LSTM": ("ONNX's LSTM keeps its gates in float", "use the integer form of VecQLSTM"),
     "QuantLSTMCell": (
         "Brevitas's LSTM cell has no standard form",
         "use the integer form of VecQLSTM",
     ),
     "FloatQuant": ("it quantizes to minifloats", "use an integer quantizer"),
-    "MultiThreshold": ("it belongs to FINN's own dialect", "give the QONNX file it was made from"),
-    "ArgMax": ("ArgMax is not supported", "end the model at the logits"),
-    "TopK": ("TopK is not supported", "end the model at the logits"),
 }
 
 
@@ -90,11 +88,11 @@ def lower_graph(cx: Context, graph: onnx.GraphProto) -> None:
             raise VecQError(f"No node writes the output {output.name!r}. Export the model again.")
 
 
-def _may_follow(node: onnx.NodeProto, softmax: Normalized) -> bool:
-    if node.op_type == "Concat":
-        return not isinstance(softmax, qdq.QuantizedSoftmax)
-    joined = softmax.concatenated and node.op_type in qdq.HANDLERS
-    return node.op_type in AFTER_FINAL_SOFTMAX and not joined
+def _stays_in_floats(cx: Context, softmax: Normalized) -> bool:
+    """Whether the node at hand leaves a Softmax to the output edge, or has no need of it."""
+    if cx.node.op_type in QDQ | {"Concat"}:
+        return cx.node.output[0] in cx.bound_for_outputs
+    return cx.node.op_type in REARRANGING or ranking.ranks_logits(cx, softmax)
 
 
 def _lower_node(cx: Context) -> list[Value]:
@@ -106,10 +104,11 @@ def _lower_node(cx: Context) -> list[Value]:
                 f"it reads {name!r}, an output that is not supported", "remove that use"
             )
         operands.append(value := cx.values[name])
-        if isinstance(value, Normalized) and not _may_follow(node, value):
-            cause = f"{value.function} needs floats, and node {node.name!r} reads its result"
-            fix = "make it the last node, or convert the float model with vecq_hw.quantize"
-            raise UnsupportedError(value.node, cause, fix)
+        if isinstance(value, Normalized) and not _stays_in_floats(cx, value):
+            there = replace(cx, node=onnx.NodeProto(name=value.node))
+            cx = replace(
+                cx, values=cx.values | {name: normalizing.softmax_in_integers(there, value)}
+            )
     handler = HANDLERS.get(node.op_type) if node.domain in ("", QUANT_DOMAIN) else None
     constant = all(isinstance(value, Constant) for value in operands)
     if constant and not node.domain and node.op_type not in movement.HANDLERS:
@@ -129,6 +128,9 @@ HANDLERS: dict[str, Handler] = {
     **elementwise.HANDLERS,
     **weight_layers.HANDLERS,
     **movement.HANDLERS,
+    **finn.HANDLERS,
+    **normalizing.HANDLERS,
+    **ranking.HANDLERS,
     **qdq.HANDLERS,
     **quantizers.HANDLERS,
     **resizing.HANDLERS,

@@ -60,7 +60,7 @@ def lower_output(cx: Context, name: str, dtype: str) -> tuple[ir.Tensor, ir.Outp
             "quantize each activation and each branch of a sum",
         )
     if not _is_exact_enough(x):
-        cx.findings.inexact.append(f"Output {name!r} is not exact: it can be off by {bound:.1e}.")
+        cx.findings.note_inexact(("Output", name), float(bound), f"it can be off by {bound:.1e}")
     edge = replace(edge, function=function, axes=axes or (), sets=sets)
     edge = replace(edge, final_steps=final_steps, dtype=dtype)
     return x.tensor, edge, x.layer

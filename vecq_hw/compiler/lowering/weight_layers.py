@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
+import operator
 from dataclasses import replace
 from fractions import Fraction
 
@@ -28,6 +31,9 @@ from vecq_hw.ir import Array
 from vecq_hw.ir.source import Layer
 
 _MAX_WEIGHT_BITS = 24
+#: Fractions with no quantizer count as floats if they need more bits than this.
+_MAX_PLAIN_BITS = 16
+_LEAST_BLOCK = 4
 
 
 def _weights(cx: Context, i: int) -> QuantizedConstant:
@@ -38,8 +44,25 @@ def _weights(cx: Context, i: int) -> QuantizedConstant:
         cause = "the zero point of its weights is no simple fraction, so they are no integers"
         raise cx.refusal(cause, "use a weight quantizer with a whole zero point, or none")
     if isinstance(value, Constant):
+        if fixed := _fixed_point(value, cx.node.input[i]):
+            return fixed
         raise cx.refusal("its weights are float", "quantize the weights of every layer")
     raise cx.refusal("its weights are computed from the data", "use constant, quantized weights")
+
+
+def _fixed_point(weights: Constant, origin: str) -> QuantizedConstant | None:
+    """Weights that need no quantizer, as in FINN: whole numbers, or those over a power of two."""
+    values = weights.value.astype(np.float64)
+    if weights.computed is not None and (weights.computed != values).any():
+        return None
+    for shift in range(_MAX_PLAIN_BITS):
+        codes = values * 2**shift
+        if not np.abs(codes).max() < 1 << (_MAX_PLAIN_BITS if shift else _MAX_WEIGHT_BITS):
+            return None
+        if (codes == np.rint(codes)).all():
+            unit = exact.fractions(2.0**-shift)
+            return QuantizedConstant.on_grid(codes.astype(np.int32), unit, origin)
+    return None
 
 
 def _rows_on_grid(
@@ -125,9 +148,11 @@ def _mac(
 def _convolution(cx: Context) -> Value:
     weights, groups = _weights(cx, 1), cx.attribute("group", 1)
     x = cx.activation()
-    if len(x.shape) != len(weights.shape) or x.shape[0] != 1:
-        raise ValueError("the input is not one sample with the rank of the weights")
-    x, seen = layout.view(cx, x, range(2, len(x.shape)))
+    if len(x.shape) != len(weights.shape):
+        raise ValueError("the input does not have the rank of the weights")
+    frames = x.shape[0]
+    x, seen = layout.view(cx, _frames_as_rows(x), range(2, 4 if frames > 1 else len(x.shape)))
+    frame = replace(x.tensor, shape=(x.tensor.shape[0] // frames, *x.tensor.shape[1:]))
     transposed = cx.node.op_type == "ConvTranspose"
 
     def arrange(array: Array) -> Array:
@@ -138,17 +163,65 @@ def _convolution(cx: Context) -> Value:
         return array.transpose(0, 2, 3, 1)
 
     arranged = arrange(weights.codes), arrange(weights.which)
+    if cx.attribute("depthwise") and (diagonal := _without_other_channels(*arranged)):
+        arranged, groups = diagonal, len(diagonal[0])
     if transposed:
-        window, spread = _transposed_window(cx, x.tensor, weights.shape[2:])
+        window, spread = _transposed_window(cx, frame, weights.shape[2:])
     else:
-        window, spread = read_window(cx, x.tensor, weights.shape[2:]), None
-    y = _mac(cx, x, weights, arranged, window, groups, spread)
-    y = replace(y, index=seen.resized(y.tensor, channel_axis=1).index)
+        window, spread = read_window(cx, frame, weights.shape[2:]), None
+    if frames == 1:
+        y = _mac(cx, x, weights, arranged, window, groups, spread)
+        y = replace(y, index=seen.resized(y.tensor, channel_axis=1).index)
+    else:
+        window, spread, kept = _with_frames_apart(frame, frames, window, spread)
+        y = _mac(cx, x, weights, arranged, window, groups, spread)
+        y = layout.arrange(cx, y, layout.positions(y.tensor.shape)[kept])
+        index = layout.positions((frames, len(kept) // frames, *y.tensor.shape[1:]))
+        index = np.moveaxis(index, 3, 1)
+        y = replace(y, index=index if len(weights.shape) == 4 else index[:, :, 0])
     if not cx.has(2):
         return y
     bias = cx.constant(2)
     shape = (-1, *[1] * (len(y.shape) - 2))
     return (Term(cx, y) + Constant(bias.value.reshape(shape), bias.exact.reshape(shape))).value
+
+
+def _without_other_channels(codes: Array, which: Array) -> tuple[Array, Array] | None:
+    """Depthwise weights, if each output reads only its own input. FINN stores all the zeros."""
+    own = np.arange(len(codes))
+    if len(codes) != codes.shape[3] or np.count_nonzero(codes) > np.count_nonzero(
+        codes[own, ..., own]
+    ):
+        return None
+    return codes[own, ..., own, None], which[own, ..., own, None]
+
+
+def _frames_as_rows(x: Activation) -> Activation:
+    """Several frames of one sample, which the model has folded into the batch, as one image."""
+    if x.shape[0] == 1 or len(x.shape) > 4:
+        return x
+    return replace(x, index=x.index.swapaxes(0, 1).reshape(1, x.shape[1], -1, x.shape[-1]))
+
+
+def _with_frames_apart(
+    frame: ir.Tensor, count: int, window: ir.Window, spread: ir.Resample | None
+) -> tuple[ir.Window, ir.Resample | None, Array]:
+    """For frames below one another, each with its own padding: also the rows of the result that
+    belong to one frame alone.
+    """
+    height, width, _ = frame.shape
+    top, left, bottom, right = window.padding
+    places = np.where(spread.rows.filled, -1, spread.rows.index[:, 0]) if spread else range(height)
+    stride, padded = window.stride[0], top + len(places) + bottom
+    if padded < window.span[0]:
+        raise ValueError("the window is larger than its input")
+    places = np.pad(places, (top, bottom + -padded % stride), constant_values=-1)
+    starts = np.arange(count)[:, None]
+    kept = starts * (len(places) // stride) + np.arange((padded - window.span[0]) // stride + 1)
+    if spread or len(places) > height:
+        rows = ir.Taps.picking(np.where(places < 0, -1, places + starts * height).ravel())
+        spread = ir.Resample(rows, spread.columns if spread else ir.Taps.picking(np.arange(width)))
+    return replace(window, padding=(0, left, 0, right)), spread, kept.ravel()
 
 
 def _transposed_window(
@@ -185,6 +258,17 @@ def _matrix_product(
     codes, which = (a if rows_first else a.T for a in arrays)
     if len(codes.T) != x.shape[-1]:
         raise ValueError(f"{x.shape[-1]} inputs meet weights for {len(codes.T)}")
+    if len(weights.scales) > 1 and len(blocks := _blocks(which)) > 1:
+        parts = (
+            _matrix_product(
+                cx,
+                replace(x, index=x.index[..., block]),
+                QuantizedConstant(codes[:, block], weights.scales, which[:, block], weights.origin),
+                rows_first=True,
+            )
+            for block in blocks
+        )
+        return cx.integer(functools.reduce(operator.add, (Term(cx, y) for y in parts)).value)
     if x.index.size == x.shape[-1]:  # the weights take on the order that the values come in
         x, seen = layout.flatten(cx, x), layout.View(x.shape, ())
         order = np.argsort(x.index.ravel())
@@ -193,6 +277,14 @@ def _matrix_product(
         x, seen = layout.view(cx, x, layout.other_axes(x, -1))
     y = _mac(cx, x, weights, (codes[:, None, None], which[:, None, None]), ir.Window())
     return replace(y, index=seen.resized(y.tensor, channel_axis=-1).index)
+
+
+def _blocks(which: Array) -> list[slice]:
+    """Runs of inputs within which each output has one scale, if they are long enough to pay."""
+    cuts = [0, *(np.flatnonzero(np.diff(which).any(axis=0)) + 1), which.shape[1]]
+    if (which == which[0]).all() or (len(cuts) - 1) * _LEAST_BLOCK >= cuts[-1] + _LEAST_BLOCK:
+        return [slice(None)]
+    return [slice(*ends) for ends in itertools.pairwise(cuts)]
 
 
 def _swapped(x: Activation) -> Activation:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
+import onnx
 
 from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
@@ -124,6 +125,12 @@ def _pool(cx: Context) -> Value:
         else _average(cx, x, declared, window)
     )
     return replace(y, index=seen.resized(y.tensor).index)
+
+
+def reduced(cx: Context, x: Activation, kind: str, axes: Sequence[int]) -> Activation:
+    """A ReduceMax, ReduceMean or ReduceSum as a part of the node at hand."""
+    node = onnx.helper.make_node(kind, ["x"], ["y"], cx.node.name, axes=axes)
+    return cx.integer(_reduce(replace(cx, node=node, values={"x": x}, batch_axes={}, ahead={})))
 
 
 def _reduce(cx: Context) -> Value:

@@ -16,7 +16,7 @@ from vecq_hw.compiler.reading.normalize import reads
 REARRANGING = frozenset(
     ("Identity", "Transpose", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Shape", "Concat")
 )
-AFTER_FINAL_SOFTMAX = REARRANGING | {"QuantizeLinear", "DequantizeLinear"}
+QDQ = frozenset(("QuantizeLinear", "DequantizeLinear"))
 _COMMUTING = REARRANGING | {
     *("Dropout", "MoveChannels", "Slice", "DepthToSpace", "SpaceToDepth", "Pad", "Relu", "Clip"),
     *("MaxPool", "GlobalMaxPool", "ReduceMax"),
@@ -26,12 +26,11 @@ _COMMUTING = REARRANGING | {
 def bound_for_outputs(graph: onnx.GraphProto) -> frozenset[str]:
     """The tensors that are only rearranged on their way to the model's outputs.
 
-    So is the result of a Softmax that also passes QDQ nodes, as long as it joins no other tensor.
+    The result of a QDQ node may pass more such nodes, but must not join another tensor.
     """
-    softmaxes = {node.output[0] for node in graph.node if node.op_type.endswith("Softmax")}
-    return _only_through(graph, REARRANGING) | (
-        _only_through(graph, AFTER_FINAL_SOFTMAX - {"Concat"}) & softmaxes
-    )
+    quantized = {node.output[0] for node in graph.node if node.op_type in QDQ}
+    last_quantized = _only_through(graph, (REARRANGING - {"Concat"}) | QDQ) & quantized
+    return (_only_through(graph, REARRANGING) - quantized) | last_quantized
 
 
 def _only_through(graph: onnx.GraphProto, kinds: frozenset[str]) -> frozenset[str]:

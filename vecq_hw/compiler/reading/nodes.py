@@ -42,6 +42,9 @@ class Expansion:
         )
         return output
 
+    def number(self, value: float) -> str:
+        return self.add("Constant", value_float=float(value))
+
     def add_like(self, kind: str, *inputs: str, **attributes: Any) -> str:
         """One more node, with the attributes of `node` too."""
         output = self.add(kind, *inputs, **attributes)

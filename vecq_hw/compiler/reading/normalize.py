@@ -13,12 +13,15 @@ from collections.abc import Iterator
 import onnx
 from onnx import helper
 
-from vecq_hw.compiler.reading import integers, qdq
+from vecq_hw.compiler.reading import finn, integers, qdq
 from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN
 from vecq_hw.errors import UnsupportedError, VecQError
 
 #: RoundClip(x, lo, hi) is ours: how a quantizer is spelled where only standard ops may stand.
-QUANTIZERS = ("Quant", "BipolarQuant", "Trunc", "RoundClip", "QuantizeLinear", "DequantizeLinear")
+QUANTIZERS = (
+    *("Quant", "BipolarQuant", "Trunc", "RoundClip"),
+    *("QuantizeLinear", "DequantizeLinear", "MultiThreshold"),
+)
 WEIGHT_OPS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 
 
@@ -67,7 +70,7 @@ def check_quantized(graph: onnx.GraphProto, has_input_format: bool) -> None:
     kinds = {node.op_type for node in graph.node}
     quantizers = [node for node in graph.node if node.op_type in QUANTIZERS]
     layers = sum(node.op_type in WEIGHT_OPS for node in graph.node)
-    if not quantizers and not kinds & {"FloatQuant", "MultiThreshold"}:
+    if not quantizers and "FloatQuant" not in kinds:
         raise VecQError(
             "This is a float model: it holds no quantizer. Convert the torch model with "
             "vecq_hw.quantize, train or calibrate it, and write it with vecq_hw.export_qonnx. "
@@ -75,10 +78,13 @@ def check_quantized(graph: onnx.GraphProto, has_input_format: bool) -> None:
         )
     varying = varying_names(graph)
     weights_only = quantizers and not any(node.output[0] in varying for node in quantizers)
-    if weights_only and layers > has_input_format:
+    # An embedding gives integers, as an input with a format does. They serve the layer after it.
+    embeds = any(n.op_type == "Gather" and varying.issuperset(n.input[1:]) for n in graph.node)
+    if weights_only and layers > (has_input_format or embeds):
         raise VecQError(
             "This is a weights-only model: its activations are float, so it has no integer form. "
-            "Quantize the activations too, for example with vecq_hw.quantize(..., act_bits=8)."
+            "Quantize the activations too, for example with vecq_hw.quantize(..., act_bits=8). "
+            f"Or {qdq.STATIC_QUANTIZATION}."
         )
 
 
@@ -98,7 +104,12 @@ def _normalize_graph(graph: onnx.GraphProto, inside_scan: bool) -> None:
                 _normalize_graph(attribute.g, inside_scan=True)
     if inside_scan:
         nodes = _fuse_round_clip(nodes)
-    _set_nodes(graph, [new for node in qdq.rewritten(nodes) for new in _channels_first(node)])
+    read = {y.name for y in graph.output}.union(*map(reads, nodes))
+    for node in nodes:
+        if node.op_type == "TopK" and node.output[0] not in read:
+            node.output[0] = ""
+    nodes = finn.rewritten(qdq.rewritten(nodes))
+    _set_nodes(graph, [new for node in nodes for new in _channels_first(node)])
     reorder(graph)  # drops the nodes that were fused into others
 
 

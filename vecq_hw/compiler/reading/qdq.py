@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import onnx
-from onnx import TensorProto, helper
+from onnx import TensorProto
 
 from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN, Expansion, attribute
 from vecq_hw.errors import UnsupportedError
@@ -124,7 +124,7 @@ def _where(x: _QOperator) -> None:
 
 def _integer_layer(x: _QOperator) -> None:
     kind = x.node.op_type.removesuffix("Integer")
-    one = x.add("Constant", value=helper.make_tensor("", TensorProto.FLOAT, [], [1]))
+    one = x.number(1)
     axes = (1, 0) if kind == "Conv" else (-2, -1)
     operands = [x.dequantized(x.input(i), one, x.input(i + 2), axes[i]) for i in (0, 1)]
     x.add("Cast", x.add_like(kind, *operands), to=TensorProto.INT32)

@@ -20,7 +20,7 @@ from vecq_hw.compiler.tensors.values import (
     Value,
 )
 from vecq_hw.errors import UnsupportedError
-from vecq_hw.ir.source import Layer, Probe
+from vecq_hw.ir.source import Layer, Probe, Subject
 
 
 class InputLayoutError(Exception):
@@ -38,8 +38,15 @@ class Findings:
     probes: list[Probe] = field(default_factory=list)
     layers: list[Layer] = field(default_factory=list)
     inexact: list[str] = field(default_factory=list)
+    #: The bounds that `inexact` tells of. See `Source.error_bounds`.
+    error_bounds: dict[Subject, float] = field(default_factory=dict)
     #: The probes of quantizers that were applied ahead of their place, by the quantizer's output.
     early: dict[str, list[Probe]] = field(default_factory=dict)
+
+    def note_inexact(self, subject: Subject, bound: float, consequence: str) -> None:
+        kind, name = subject
+        self.inexact.append(f"{kind} {name!r} is not exact: {consequence}.")
+        self.error_bounds[subject] = self.error_bounds.get(subject, 0) + bound
 
 
 @dataclass

@@ -16,6 +16,7 @@ from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact, piecewise
 from vecq_hw.compiler.algebra.expr import Affine, Clamp, Combine, channel_classes, line
 from vecq_hw.compiler.algebra.lines import Line, straight_lines
+from vecq_hw.compiler.tensors import chords
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.values import Activation
 from vecq_hw.ir import Array
@@ -133,6 +134,8 @@ def _linear_form(cx: Context, x: Activation, bits: int) -> Activation:
         if x.tensor.bits > 8 and (straight := _in_pieces(cx, x, distinct, classes, bits)):
             return straight
         return _tabulated(cx, x, distinct, classes, bits)
+    if curve := chords.interpolated(cx, x, bits):
+        return curve
     # The parts start without error, and what their rounding adds is put on top of the whole's.
     match expr:
         case Affine():

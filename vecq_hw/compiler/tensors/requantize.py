@@ -40,9 +40,11 @@ def requantize(cx: Context, x: Activation, rounding: Rounding) -> ir.Tensor:
             "give it fewer bits, and quantize each activation and each branch of a sum",
         )
     if bound:
-        cx.findings.inexact.append(
-            f"Node {cx.node.name!r} is not exact: a code can be off by one where the value lies "
-            f"within {bound:.1e} of a step from a rounding boundary."
+        cx.findings.note_inexact(
+            ("Node", cx.node.name),
+            bound,
+            f"a code can be off by one where the value lies within {bound:.1e} of a step from a "
+            "rounding boundary",
         )
     return result
 

@@ -2,16 +2,19 @@
 
 from vecq_hw.reference.operators import (
     elementwise,
+    finn,
     layers,
     loops,
     movement,
+    norms,
     qdq,
     quantizers,
+    ranking,
     resizing,
 )
 from vecq_hw.reference.operators.call import OPERATORS, Call
 
 __all__ = [
-    "OPERATORS", "Call", "elementwise", "layers", "loops", "movement", "qdq", "quantizers",
-    "resizing",
+    "OPERATORS", "Call", "elementwise", "finn", "layers", "loops", "movement", "norms", "qdq",
+    "quantizers", "ranking", "resizing",
 ]  # fmt: skip

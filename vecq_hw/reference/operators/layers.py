@@ -17,7 +17,7 @@ from vecq_hw.reference.values import Real, Single, apply, constant
 
 
 @dataclass(frozen=True)
-class _Axis:
+class Axis:
     """A window along one spatial axis."""
 
     size: int
@@ -36,12 +36,12 @@ class _Axis:
         return (self.before + self.size + self.after - self.span) // self.stride + 1
 
 
-def _declared(call: Call, kernel: Sequence[int]) -> list[_Axis]:
+def _declared(call: Call, kernel: Sequence[int]) -> list[Axis]:
     rank = len(kernel)
     pads = call.get("pads") or [0] * 2 * rank
     steps = (call.get(name) or [1] * rank for name in ("strides", "dilations"))
     columns = zip(call[0].dims[2:], kernel, *steps, pads[:rank], pads[rank:], strict=True)
-    return [_Axis(*column) for column in columns]
+    return [Axis(*column) for column in columns]
 
 
 def _halves(call: Call, total: int) -> tuple[int, int]:
@@ -49,7 +49,7 @@ def _halves(call: Call, total: int) -> tuple[int, int]:
     return (less, more) if call.get("auto_pad") == "SAME_UPPER" else (more, less)
 
 
-def _axes(call: Call, kernel: Sequence[int]) -> list[_Axis]:
+def _axes(call: Call, kernel: Sequence[int]) -> list[Axis]:
     axes = _declared(call, kernel)
     for i, axis in enumerate(axes if call.get("auto_pad", "").startswith("SAME") else ()):
         reach = (math.ceil(axis.size / axis.stride) - 1) * axis.stride + axis.span
@@ -58,7 +58,7 @@ def _axes(call: Call, kernel: Sequence[int]) -> list[_Axis]:
     return axes
 
 
-def _windows(x: Real, axes: Sequence[_Axis], fill: float) -> Real:
+def windows(x: Real, axes: Sequence[Axis], fill: float) -> Real:
     """(batch, channels, *kernel, *positions)"""
     for i, axis in enumerate(axes, 3):
         x = padded(x, i, axis.before, axis.after, constant(np.float32(fill)))
@@ -73,10 +73,10 @@ def _windows(x: Real, axes: Sequence[_Axis], fill: float) -> Real:
     return moved(x, slide)
 
 
-def _convolved(call: Call, x: Real, axes: Sequence[_Axis], rows: Real) -> Real:
+def _convolved(call: Call, x: Real, axes: Sequence[Axis], rows: Real) -> Real:
     """`rows` are the weights as (groups, outputs of a group, inputs of a group times taps)."""
     batch, counts = x.dims[0], [axis.count for axis in axes]
-    columns = reshaped(_windows(x, axes, 0), (batch, rows.dims[0], -1, math.prod(counts)))
+    columns = reshaped(windows(x, axes, 0), (batch, rows.dims[0], -1, math.prod(counts)))
     y = reshaped(product(rows, columns), (batch, -1, *counts))
     bias = call.optional(2)
     return y if bias is None else y + reshaped(bias, (-1, *[1] * len(axes)))
@@ -137,7 +137,7 @@ def _gemm(call: Call) -> Real:
     return y if bias is None else y + bias * call.number("beta", 1)
 
 
-def _reduced(x: Real, axes: Sequence[int], kind: str) -> Real:
+def reduced(x: Real, axes: Sequence[int], kind: str) -> Real:
     """The "max" or the "sum" over ONNX axes, which are left with the size 1."""
     kept = [axis for axis in range(len(x.dims)) if axis not in axes]
     dims = [n if axis in kept else 1 for axis, n in enumerate(x.dims)]
@@ -161,7 +161,7 @@ def _pool(call: Call) -> Real:
             axes[i] = replace(axis, after=axis.after + axis.stride - left_over)
     taps, dims = range(2, 2 + len(axes)), (*x.dims[:2], *(axis.count for axis in axes))
     if call.node.kind == "MaxPool":
-        return reshaped(_reduced(_windows(x, axes, -np.inf), taps, "max"), dims)
+        return reshaped(reduced(windows(x, axes, -np.inf), taps, "max"), dims)
     divisor = np.ones((), np.float32)
     for axis, given in zip(axes, declared, strict=True):
         places = np.arange(axis.count)[:, None] * axis.stride - axis.before
@@ -169,7 +169,7 @@ def _pool(call: Call) -> Real:
         before, after = (given.before, given.after) if call.get("count_include_pad") else (0, 0)
         counts = ((places >= -before) & (places < axis.size + after)).sum(axis=1, dtype=np.float32)
         divisor = np.multiply.outer(divisor, counts if np.ptp(counts) else counts[:1])
-    average = reshaped(_reduced(_windows(x, axes, 0), taps, "sum"), dims) / constant(divisor)
+    average = reshaped(reduced(windows(x, axes, 0), taps, "sum"), dims) / constant(divisor)
     average.is_root = True
     return average
 
@@ -182,7 +182,7 @@ def _reduce(call: Call) -> Real:
         return x
     axes = sorted(call.axis(axis) - 1 for axis in given or range(len(x.dims)))
     count = math.prod(x.dims[axis] for axis in axes)
-    y = _reduced(x, axes, "max" if "Max" in kind else "sum") if count > 1 else x
+    y = reduced(x, axes, "max" if "Max" in kind else "sum") if count > 1 else x
     if kind in ("ReduceMean", "GlobalAveragePool"):
         y = y / count
     if call.get("keepdims", 1):
@@ -196,7 +196,7 @@ def _softmax(call: Call) -> Real:
     first = call.axis(call.get("axis", 1 if old else -1)) - 1
     axes = range(first, len(x.dims) if old else first + 1)
     x = x.loosened() if isinstance(x, Single) else x
-    shifted = x - _reduced(x, axes, "max")
+    shifted = x - reduced(x, axes, "max")
     powers = apply("exp", shifted)
-    total = _reduced(powers, axes, "sum")
+    total = reduced(powers, axes, "sum")
     return powers / total if call.node.kind == "Softmax" else shifted - apply("log", total)

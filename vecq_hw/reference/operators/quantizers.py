@@ -59,7 +59,9 @@ def rounded(
     def rounding(x: Real, scale: Real | None, zero: Real | None) -> Rounding:
         x = x if scale is None else x / scale
         x = x + zero if zero and zero.floats.any() else x
-        return Rounding(call.node.name, call.node.outputs[0], x, mode, *limits, preliminary)
+        rectifies = bool(np.all((zero.floats if zero else 0) == limits[0]))
+        names = call.node.name, call.node.outputs[0]
+        return Rounding(*names, x, mode, *limits, preliminary, rectifies=rectifies)
 
     x, rank = operands[0], len(operands[0].shape)
     if x.varying:

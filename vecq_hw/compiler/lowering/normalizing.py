@@ -1,0 +1,98 @@
+"""Softmax and norms that a file leaves in floats inside the network, as QDQ files do.
+
+They divide by a sum, which no integer does exactly. So the reciprocal is interpolated, and the
+quantizer after them is listed as inexact, with the bound.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from vecq_hw.compiler.lowering.arithmetic import Term
+from vecq_hw.compiler.lowering.movement import moved
+from vecq_hw.compiler.lowering.qdq import QuantizedSoftmax
+from vecq_hw.compiler.lowering.windows import reduced
+from vecq_hw.compiler.tensors import chords, layout, linear
+from vecq_hw.compiler.tensors.context import Context, Handler
+from vecq_hw.compiler.tensors.values import Activation, Normalized, Value
+from vecq_hw.errors import UnsupportedError
+
+#: The relative error of an interpolated reciprocal.
+_TOLERANCE = 2.0**-15
+_FIX = "put a quantizer of up to 8 bits before it, or convert the torch model with vecq_hw.quantize"
+
+
+def softmax_in_integers(cx: Context, softmax: Normalized) -> Activation:
+    assert not isinstance(softmax, QuantizedSoftmax) and not softmax.concatenated
+    order = np.argsort(softmax.group.ravel(), kind="stable")
+    order = order.reshape(1, int(softmax.group.max()) + 1, -1)
+    logits = replace(softmax.logits, index=softmax.logits.index.ravel()[order])
+    x = Term(cx, linear.integer_multiples(cx, layout.view(cx, logits, [1, 2])[0], groups=1))
+    shifted = (x - _over(x, "ReduceMax", [2])).clamp(hi=0)
+    powers = Term(cx, linear.linearize(cx, cx.integer(shifted.apply("Exp").value), 28)[0])
+    total = _over(powers, "ReduceSum", [2]).clamp(1, order.shape[2])
+    if softmax.function == "Softmax":
+        y = _times(powers, total.apply("Reciprocal"), largest=1)
+    else:
+        y = cx.integer((shifted - total.apply("Log")).value)
+    index = np.empty(softmax.shape, y.index.dtype)
+    index.flat[order] = y.index
+    return replace(y, index=index, layer=softmax.logits.layer)
+
+
+def _over(x: Term, kind: str, axes: list[int]) -> Term:
+    return Term(x.cx, reduced(x.cx, x.cx.integer(x.value), kind, axes))
+
+
+def _times(x: Term, factor: Term, largest: float) -> Activation:
+    """A product that is known to stay within `largest`, with the factor interpolated."""
+    cx = x.cx
+    line = chords.in_chords(cx, cx.integer(factor.value), 30, lambda y: y.lo * _TOLERANCE)
+    if line is None:
+        raise UnsupportedError(cx.node.name, "the sum that it divides by is too wide", _FIX)
+    y = cx.integer((x * Term(cx, line)).value)
+    errors = y.errors.plus_integer_error(largest * _TOLERANCE)
+    return replace(y, errors=errors.with_magnitude(np.minimum(errors.magnitude, largest)))
+
+
+def _standardized(cx: Context, axes: list[int], centred: bool = True) -> Term:
+    codes = linear.integer_multiples(cx, cx.activation(), groups=1)
+    if codes.tensor.bits > 10:
+        raise cx.refusal(f"it normalizes values of {codes.tensor.bits} bits in floats", _FIX)
+    x, count = (
+        Term(cx, codes),
+        math.prod(codes.shape[axis] for axis in cx.across(codes.shape, axes)),
+    )
+    variance = _over(Term(cx, linear.multiply(cx, codes, codes)), "ReduceMean", axes)
+    if centred:
+        mean = cx.integer(_over(x, "ReduceMean", axes).value)
+        x, variance = x - Term(cx, mean), variance - Term(cx, linear.multiply(cx, mean, mean))
+    never_negative = linear.linearize(cx, cx.integer(variance.clamp(lo=0).value))[0]
+    deviation = (Term(cx, never_negative) + cx.attribute("epsilon", float(np.float32(1e-5)))).apply(
+        "Sqrt"
+    )
+    return Term(cx, _times(x, deviation.apply("Reciprocal"), math.sqrt(count)))
+
+
+def _layer_norm(cx: Context) -> Value:
+    axes = list(range(len(cx.operand(0).shape))[cx.attribute("axis", -1) :])
+    y = _standardized(cx, axes, centred=cx.node.op_type == "LayerNormalization") * cx.constant(1)
+    return (y + cx.constant(2) if cx.has(2) else y).value
+
+
+def _instance_norm(cx: Context) -> Value:
+    rank = len(cx.operand(0).shape)
+    gain, bias = (
+        Term(cx, moved(cx.constant(i), lambda c: c.reshape(-1, *[1] * (rank - 2)))) for i in (1, 2)
+    )
+    return (_standardized(cx, list(range(2, rank))) * gain + bias).value
+
+
+HANDLERS: dict[str, Handler] = {
+    "LayerNormalization": _layer_norm,
+    "RMSNormalization": _layer_norm,
+    "InstanceNormalization": _instance_norm,
+}

@@ -1,0 +1,33 @@
+"""The normalizations whose statistics come from the data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from vecq_hw.reference.moves import reshaped
+from vecq_hw.reference.operators.call import Call, operator
+from vecq_hw.reference.operators.layers import reduced
+from vecq_hw.reference.values import Real, apply
+
+
+def _standardized(call: Call, x: Real, axes: Sequence[int], centred: bool = True) -> Real:
+    count = math.prod(x.dims[axis] for axis in axes)
+    x = x - reduced(x, axes, "sum") / count if centred else x
+    variance = reduced(x * x, axes, "sum") / count
+    return x / apply("sqrt", variance + call.number("epsilon", 1e-5))
+
+
+@operator("LayerNormalization", "RMSNormalization")
+def _layer_norm(call: Call) -> Real:
+    x, bias = call[0], call.optional(2)
+    axes = range(call.axis(call.get("axis", -1)) - 1, len(x.dims))
+    y = _standardized(call, x, axes, centred=call.node.kind == "LayerNormalization") * call[1]
+    return y if bias is None else y + bias
+
+
+@operator("InstanceNormalization")
+def _instance_norm(call: Call) -> Real:
+    rank = len(call[0].dims)
+    gain, bias = (reshaped(call[i], (-1, *[1] * (rank - 2))) for i in (1, 2))
+    return _standardized(call, call[0], range(2, rank)) * gain + bias
