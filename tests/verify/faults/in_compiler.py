@@ -206,7 +206,7 @@ def patched(name, function, change):
 PATCHES = {
     "_mode": lambda _: "FLOOR",
     "_limits": lambda ends: (ends[0], max(ends[1] - 1, 1)),
-    "_weight_codes": lambda codes: at(0, lambda w: w - 1 if w > 0 else w + 1)(codes),
+    "weight_codes": lambda codes: at(0, lambda w: w - 1 if w > 0 else w + 1)(codes),
 }
 for function, change in PATCHES.items():
     for model in ("every_kernel", "deep_stack"):
