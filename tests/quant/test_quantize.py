@@ -207,10 +207,10 @@ def test_it_names_what_it_cannot_convert(message):
 
 
 def test_no_weights_stay_in_float_unless_asked():
-    model = Net(lambda m, x: m.gru(m.fc(x[0]))[0], fc=nn.Linear(8, 4), gru=nn.GRU(4, 4))
-    with pytest.raises(VecQError, match=r"'gru\.weight_ih_l0'.*overrides="):
+    model = Net(lambda m, x: m.pair(*[m.fc(x)] * 2), fc=nn.Linear(8, 4), pair=nn.Bilinear(4, 4, 2))
+    with pytest.raises(VecQError, match=r"'pair\.weight'.*overrides="):
         quantize(model, EXAMPLE, act_bits=None)
-    kept = quantize(model, EXAMPLE, act_bits=None, overrides={"gru": None})
+    kept = quantize(model, EXAMPLE, act_bits=None, overrides={"pair": None})
     assert list(quantized_layers(kept)) == ["fc"]
 
 

@@ -1,6 +1,7 @@
 """QONNX to integer graph. docs/compiler.md tells what it takes and how it stays exact.
 
-The passes: load, normalize, check_quantized, lower, fold_padding, keep_last_step, validate.
+The passes: load, normalize, check_quantized, lower, fold_padding, keep_last_step,
+match_state_order, validate.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ import onnx
 
 from vecq_hw import ir
 from vecq_hw._files import StrPath
+from vecq_hw.compiler.feedback import match_state_order
 from vecq_hw.compiler.footprint import warn_of_large_constants
 from vecq_hw.compiler.lowering import at_node, inputs, lower_graph
 from vecq_hw.compiler.lowering.outputs import lower_output
@@ -80,6 +82,7 @@ def compile_qonnx(
     formats = _formats(proto.graph, input_format)
     normalize.check_quantized(proto.graph, bool(formats))
     graph = keep_last_step(fold_padding(_lower(proto, file_name, content, formats)))
+    graph = match_state_order(graph)
     ir.validate(graph)
     warn_of_large_constants(graph)
     return graph

@@ -13,6 +13,7 @@ from vecq_hw.conversion.lifting import lift_calls
 from vecq_hw.conversion.model import QuantizedModel, add_module
 from vecq_hw.conversion.modes import follow_the_mode
 from vecq_hw.conversion.replacement import torch_class
+from vecq_hw.conversion.rules.cell_loops import roll_loops
 from vecq_hw.conversion.tracer import Tracer
 from vecq_hw.errors import VecQError
 from vecq_hw.quant.running import evaluating, run_example
@@ -36,6 +37,7 @@ def capture(model: nn.Module, inputs: tuple[Tensor, ...]) -> QuantizedModel:
     for node in list(graph.nodes):
         _free_batch_size(node, root, graph)
     lift_calls(root, graph)
+    roll_loops(root, graph)
     require_same_results(model, root, inputs)
     return root
 

@@ -34,6 +34,7 @@ from vecq_hw.conversion.model import (
 from vecq_hw.conversion.refusals import lacks_integer_form, require_integer_forms
 from vecq_hw.conversion.regions import annotate, never_negative
 from vecq_hw.conversion.replacement import rule_for
+from vecq_hw.conversion.rules.states import carry_states
 from vecq_hw.conversion.settings import Policy
 from vecq_hw.conversion.steps import Call, bits_before, put_in_steps
 from vecq_hw.nn import VecQIdentity, VecQReLU, VecQShared
@@ -58,6 +59,7 @@ def place_quantizers(
         _Placer(root, graph, policy, input_bits, input_signed).run(version)
         if version > 1 and share_curves(graph, root, policy):
             graph.output_node().meta["new_since_version_1"] = True
+        carry_states(root, graph, policy)
         group = add_group(root, "activations")
         quantizers = root.get_submodule(group)
         delattr(root, group)

@@ -8,6 +8,7 @@ from torch.nn.utils import parametrize
 
 from vecq_hw.conversion.kinds import Kind, classify, ends_the_model
 from vecq_hw.conversion.replacement import rule_for
+from vecq_hw.conversion.rules.recurrent import is_first_state
 from vecq_hw.conversion.settings import Policy
 from vecq_hw.conversion.tracer import Tracer
 from vecq_hw.errors import UnsupportedError, VecQError
@@ -18,7 +19,6 @@ _HINTS = {
     "adaptiveavgpool": "pool to a size that divides the input's",
     "argmax": "end the model at its scores",
     "localresponsenorm": "use BatchNorm",
-    "gru": "use an LSTM",
     "interpolate": "resize with mode 'nearest', 'linear' or 'bilinear'",
 }
 
@@ -64,7 +64,7 @@ def require_no_loose_weights(root: nn.Module, graph: fx.Graph, policy: Policy) -
     if names := _loose(root, graph, policy):
         raise UnsupportedError(
             names[0],
-            "these weights are not used as those of a linear, convolution, embedding or LSTM layer",
+            "these weights are not used as those of a linear, convolution, embedding or RNN layer",
             f"use such a layer, or keep them in float with overrides={{{names[0]!r}: None}}",
         )
 
@@ -96,7 +96,7 @@ def _loose(root: nn.Module, graph: fx.Graph, policy: Policy) -> list[str]:
         # A constant that is only added, such as a position embedding, is a bias.
         kinds = {user.meta["kind"] for user in node.users}
         if node.op == "get_attr" and kinds - {Kind.ARITHMETIC, Kind.STEP}:
-            used.append(target)
+            used += [] if is_first_state(node, root) else [target]
     return _to_quantize(root, used, policy)
 
 

@@ -48,17 +48,6 @@ def _embedding(layer: nn.Embedding, settings: LayerSettings) -> nn.Module:
     return new
 
 
-def _lstm(layer: nn.LSTM, settings: LayerSettings) -> nn.Module:
-    state_bits = None if settings.act_bits is None else settings.state_bits
-    return vnn.VecQLSTM.from_float(layer, state_bits=state_bits, **settings.weight_options())
-
-
-def _lstm_output_fits(settings: LayerSettings) -> bool:
-    """Whether the hidden state's own grid has no more bits than an activation may."""
-    state, limit = settings.state_bits, settings.act_bits
-    return state is not None and limit is not None and state <= limit
-
-
 _CONV = ("in_channels", "out_channels", "kernel_size", "stride", "padding", "dilation", "groups")
 
 LAYERS: dict[type[nn.Module], Rule] = {
@@ -68,7 +57,6 @@ LAYERS: dict[type[nn.Module], Rule] = {
     nn.ConvTranspose1d: _rule(vnn.VecQConvTranspose1d, (*_CONV, "output_padding")),
     nn.ConvTranspose2d: _rule(vnn.VecQConvTranspose2d, (*_CONV, "output_padding")),
     nn.Embedding: Rule(_embedding, quantized_input=False, quantized_output=lambda settings: True),
-    nn.LSTM: Rule(_lstm, quantized_output=_lstm_output_fits, options=("act_bits", "state_bits")),
 }
 
 

@@ -13,16 +13,19 @@ from brevitas.quant_tensor import QuantTensor
 from torch import nn
 
 from vecq_hw.conversion.model import QuantizedModel
-from vecq_hw.nn import VecQLSTM
-from vecq_hw.nn.lstm_formats import GridRounding
+from vecq_hw.nn.fixed_point import GridRounding
+from vecq_hw.nn.recurrent import Recurrent
+from vecq_hw.nn.recurrent.direction import FirstState, StateQuantizer
 from vecq_hw.quant.activations import ActivationProxy
 from vecq_hw.quant.running import duplicate
 from vecq_hw.quant.weights import WeightProxy
 
+_FIXED = (GridRounding, FirstState)
+
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """One quantizer, or all those inside the cells of an LSTM.
+    """One quantizer, or all those inside a recurrent layer.
 
     `layer` is the name that an override for it goes by.
     """
@@ -37,11 +40,13 @@ def find_sites(model: nn.Module) -> list[Site]:
     """Every quantizer of weights or activations, also Brevitas's own, in the model's order."""
     nodes = model.program.graph.nodes if isinstance(model, QuantizedModel) else ()
     placed = {node.target: node.meta["rounds"] for node in nodes if "rounds" in node.meta}
+    carried = [m for m in model.modules() if isinstance(m, StateQuantizer)]
     sites, inside = [], set()
     for path, module in model.named_modules():
         layer = path.rpartition(".")[0]
-        if isinstance(module, VecQLSTM) and module.state_bits:
-            members = [m for m in module.modules() if isinstance(m, GridRounding) or _is_act(m)]
+        if isinstance(module, Recurrent) and module.state_bits:
+            members = [m for m in module.modules() if isinstance(m, _FIXED) or _is_act(m)]
+            members += [m for m in carried if f".{path}".endswith(f".{m.layer}")]
             sites.append(Site(path, "state", module.state_bits, tuple(members)))
             inside.update(members)
         elif isinstance(module, WeightQuantProxyFromInjectorBase) and module.is_quant_enabled:
@@ -88,7 +93,7 @@ def _switch_off(model: nn.Module, sites: Iterable[Site], restoring: contextlib.E
     # Layers that pass QuantTensors on need the scales, so there only the values are exchanged.
     needs_scales = any(getattr(m, "return_quant_tensor", False) for m in model.modules())
     for quantizer in (q for site in sites for q in site.quantizers):
-        if needs_scales and not isinstance(quantizer, GridRounding):
+        if needs_scales and not isinstance(quantizer, _FIXED):
             restoring.enter_context(quantizer.register_forward_hook(_unrounded))
         else:
             restoring.callback(setattr, quantizer, "disable_quant", quantizer.disable_quant)

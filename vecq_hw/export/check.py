@@ -19,7 +19,7 @@ from vecq_hw.export.tidy import Traced
 from vecq_hw.export.tracing import plain_outputs
 from vecq_hw.export.trial_inputs import trial_inputs
 from vecq_hw.export.watching import Call, watching
-from vecq_hw.nn.lstm_formats import GridRounding
+from vecq_hw.nn.fixed_point import GridRounding
 
 
 class _UnusableError(Exception):
@@ -86,7 +86,7 @@ class _Comparison:
         tensors = self._traced.tensors
         wanted = [(tensors[m], _array(y)) for m, y in call.results().items() if m in tensors]
         if wanted and (cuts := self._loops.get(wanted[0][0])):
-            steps = self._unrounded[-len(cuts) * call.output[2].shape[call.module.axis] :]
+            steps = self._unrounded[-len(cuts) * call.output[-1].shape[call.module.axis] :]
             for index, (given, seen) in enumerate(cuts):
                 self._file.values[given] = torch.stack(steps[index :: len(cuts)]).numpy()
                 wanted.append((seen, self._file.values[given]))

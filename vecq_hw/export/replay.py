@@ -14,7 +14,7 @@ from brevitas.quant_tensor import IntQuantTensor, QuantTensor
 from torch import Tensor, nn
 
 from vecq_hw.errors import VecQError
-from vecq_hw.nn.lstm_formats import GridRounding
+from vecq_hw.nn.fixed_point import GridRounding
 
 _QUANTIZERS = (ActQuantProxyFromInjector, TruncQuantProxyFromInjector, GridRounding)
 

@@ -14,7 +14,7 @@ from brevitas.proxy.quant_proxy import QuantProxyFromInjector
 from brevitas.quant_tensor import QuantTensor
 from torch import Tensor, nn
 
-from vecq_hw.nn.lstm_export import ScanPlaceholder
+from vecq_hw.nn.recurrent.export import ScanPlaceholder
 
 
 class Mark(NamedTuple):
@@ -51,7 +51,7 @@ def is_layer(name: str, module: nn.Module) -> bool:
 
 
 def is_loop(module: nn.Module) -> bool:
-    """Whether the module is one direction of an LSTM, which the file holds as a Scan."""
+    """Whether the module is one direction of a recurrent layer, which the file holds as a Scan."""
     return any(isinstance(child, ScanPlaceholder) for child in module.children())
 
 

@@ -9,7 +9,7 @@ from vecq_hw.nn.layers import (
     VecQConvTranspose2d,
     VecQLinear,
 )
-from vecq_hw.nn.lstm import VecQLSTM
+from vecq_hw.nn.recurrent import VecQGRU, VecQGRUCell, VecQLSTM, VecQLSTMCell, VecQRNN, VecQRNNCell
 
 __all__ = [
     "VecQConv1d",
@@ -17,9 +17,14 @@ __all__ = [
     "VecQConvTranspose1d",
     "VecQConvTranspose2d",
     "VecQEmbedding",
+    "VecQGRU",
+    "VecQGRUCell",
     "VecQIdentity",
     "VecQLSTM",
+    "VecQLSTMCell",
     "VecQLinear",
+    "VecQRNN",
+    "VecQRNNCell",
     "VecQReLU",
     "VecQShared",
 ]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from vecq_hw.nn.activations import VecQIdentity
 from vecq_hw.nn.equalizer import Equalizer
-from vecq_hw.nn.lstm_formats import FixedPoint, GridRounding
+from vecq_hw.nn.fixed_point import FixedPoint, GridRounding
 from vecq_hw.quant._brevitas import BrevitasQuantOp
 from vecq_hw.quant.activations import ActivationQuantizer
 from vecq_hw.quant.method import widened

@@ -15,6 +15,16 @@ class VecQEmbedding(qnn.QuantEmbedding):
 
     Its output lies on the weights' grid, so the next layer needs no activation quantizer. That
     grid has no zero: the row of `padding_idx` is not trained, but reads as the least level.
+
+    Args:
+        args: Those of torch's Embedding.
+        kwargs: Those of torch's Embedding, and keywords for the weights such as `weight_bit_width`.
+
+    Raises:
+        VecQError: If `max_norm` is given.
+
+    Example:
+        >>> rows = VecQEmbedding(100, 16, weight_bit_width=4)(torch.tensor([[3, 1, 4]]))
     """
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

@@ -165,7 +165,7 @@ class _Run:
         if node in folded:
             return folded[node]
 
-        def run_body(body: Graph, inputs: Sequence[Real], turn: int) -> list[Real]:
+        def run_body(body: Graph, inputs: Sequence[Real], turn: int | None) -> list[Real]:
             outer = {name: values[name] for name in body.outer}
             return replace(self, turn=turn).graph(body, inputs, outer)
 

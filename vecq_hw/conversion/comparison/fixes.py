@@ -8,7 +8,7 @@ from typing import Any
 from vecq_hw.conversion.comparison.result import QuantizerHarm, percent
 from vecq_hw.conversion.post_training.matrices import has_matrix_form
 from vecq_hw.conversion.sites import Site
-from vecq_hw.nn.lstm_formats import STATE_BITS
+from vecq_hw.nn.recurrent.equations import STATE_BITS
 from vecq_hw.quant.activations import ActivationProxy
 from vecq_hw.quant.template import MAX_BITS
 from vecq_hw.quant.weights import WeightProxy

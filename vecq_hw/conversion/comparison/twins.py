@@ -18,8 +18,8 @@ from vecq_hw.conversion.post_training.equalization import undo_gains
 from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_form
 from vecq_hw.conversion.replacement import rule_for, torch_class
 from vecq_hw.conversion.sites import unrounded_copy
-from vecq_hw.nn import VecQLSTM
 from vecq_hw.nn.equalizer import Equalizer
+from vecq_hw.nn.recurrent import Recurrent
 from vecq_hw.quant.batches import Batch
 from vecq_hw.quant.running import output_tensors, run_example
 
@@ -73,14 +73,14 @@ def _layer_results(model: nn.Module, batch: Batch) -> list[tuple[str, Tensor]]:
             results[index] = results[index][0], y.clone()
 
     inner = {
-        m for lstm in model.modules() if isinstance(lstm, VecQLSTM) for m in lstm.cells.modules()
+        m for rnn in model.modules() if isinstance(rnn, Recurrent) for m in rnn.cells.modules()
     }
     with contextlib.ExitStack() as stack, torch.no_grad():
         for name, module in model.named_modules():
             if isinstance(module, _BatchNorm):
                 stack.enter_context(module.register_forward_hook(normalized))
             elif module not in inner and (
-                isinstance(module, QuantWeightMixin | VecQLSTM) or rule_for(module)
+                isinstance(module, QuantWeightMixin | Recurrent) or rule_for(module)
             ):
                 stack.enter_context(module.register_forward_hook(functools.partial(note, name)))
         run_example(model, batch)

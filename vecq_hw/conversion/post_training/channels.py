@@ -16,7 +16,8 @@ from torch import Tensor, fx
 from vecq_hw.conversion.kinds import CARRIERS, ELEMENTWISE, Kind, is_concatenation, operands
 from vecq_hw.conversion.model import QuantizedModel
 from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_form
-from vecq_hw.nn import VecQLSTM, VecQShared
+from vecq_hw.nn import VecQShared
+from vecq_hw.nn.recurrent import Recurrent
 from vecq_hw.quant.batches import Batch
 from vecq_hw.quant.inventory import quantized_layers
 
@@ -160,7 +161,7 @@ class _Finder:
             numbers = _along(named, axis) if axis and unlimited else None
             return None if numbers is None else [Reader(module, numbers[0], operand)]
         layers = [module]
-        if isinstance(module, VecQLSTM):
+        if isinstance(module, Recurrent):
             layers = [cell.input for cell in module.cells[: 1 + module.bidirectional]]
         if operand or not self.free.issuperset(layers):
             return None

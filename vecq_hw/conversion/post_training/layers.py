@@ -17,7 +17,7 @@ from vecq_hw.conversion.post_training.moments import Moments
 from vecq_hw.conversion.post_training.rounding import LEEWAY, nearest_step, round_matrix
 from vecq_hw.conversion.replacement import is_pruned
 from vecq_hw.errors import VecQError
-from vecq_hw.nn.lstm import LSTMDirection
+from vecq_hw.nn.recurrent.direction import Direction
 from vecq_hw.quant.batches import Batch
 from vecq_hw.quant.inventory import QuantizedLayer, quantized_layers
 from vecq_hw.quant.method import Levels, drive, root_mean_square, widened
@@ -158,7 +158,7 @@ def float_moments(
             for name in names:
                 found[name] = moments
                 owner, _, part = name.rpartition(".")
-                if part == "recurrent" and isinstance(twin.get_submodule(owner), LSTMDirection):
+                if part == "recurrent" and isinstance(twin.get_submodule(owner), Direction):
                     hook = functools.partial(_add_states, moments)
                     stack.enter_context(twin.get_submodule(owner).register_forward_hook(hook))
                 else:

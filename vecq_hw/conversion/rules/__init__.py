@@ -2,4 +2,10 @@
 `stand_ins.py` and `steps.py` or in the table `replacement.LAYERS`.
 """
 
-from vecq_hw.conversion.rules import attention, norms, products, softmax  # noqa: F401
+from vecq_hw.conversion.rules import (  # noqa: F401
+    attention,
+    norms,
+    products,
+    recurrent,
+    softmax,
+)

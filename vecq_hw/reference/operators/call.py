@@ -28,7 +28,7 @@ class Call:
     #: Gives the codes to go on with at an activation's quantizer.
     decide: Callable[[Rounding], Array]
     #: Runs a loop's body on its inputs, in the given turn.
-    run_body: Callable[[Graph, Sequence[Real], int], list[Real]]
+    run_body: Callable[[Graph, Sequence[Real], int | None], list[Real]]
 
     def __getitem__(self, i: int) -> Real:
         if (x := self.optional(i)) is None:

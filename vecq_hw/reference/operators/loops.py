@@ -19,6 +19,10 @@ def _scan(call: Call) -> list[Real]:
     backward = _setting(call, "input_directions")
     length, runs = sequences[0].shape[axes[0]], max(x.shape[0] for x in sequences)
     sequences = [x if x.varying else _for_each_run(x, runs, call.float32) for x in sequences]
+    # One step from states that are given is no loop, and its quantizers have no turn.
+    is_loop = length > 1 or not all(
+        x.varying or _is_handed_on(body, i) for i, x in enumerate(call.operands[:count])
+    )
     states = [
         x if x.varying or _is_handed_on(body, i) else _for_each_run(x, runs, call.float32)
         for i, x in enumerate(call.operands[:count])
@@ -29,7 +33,7 @@ def _scan(call: Call) -> list[Real]:
             _slice(x, axis, length - 1 - turn if back else turn)
             for x, axis, back in zip(sequences, axes, backward, strict=True)
         ]
-        results = call.run_body(body, [*states, *slices], turn)
+        results = call.run_body(body, [*states, *slices], turn if is_loop else None)
         states = results[:count]
         emitted.append(results[count:])
     settings = (_setting(call, "output_axes"), _setting(call, "output_directions"))

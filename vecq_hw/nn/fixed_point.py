@@ -1,4 +1,4 @@
-"""The fixed-point formats inside an integer LSTM, shared by training and export."""
+"""Fixed-point formats, and rounding to them with a straight-through gradient."""
 
 from __future__ import annotations
 
@@ -7,10 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-
-from vecq_hw.errors import VecQError
-
-STATE_BITS = range(4, 13)
 
 
 class FixedPoint(NamedTuple):
@@ -29,33 +25,6 @@ class FixedPoint(NamedTuple):
     @property
     def bits(self) -> int:
         return (self.high - self.low).bit_length()
-
-
-class CellFormats(NamedTuple):
-    """Both terms of every sum in the cell have one scale, so no addition needs a multiplier."""
-
-    #: Each of the two matrix products that add up to a gate's input.
-    product: FixedPoint
-    #: A sigmoid. Its denominator is odd, so a gated value never falls on a rounding tie.
-    gate: FixedPoint
-    #: A tanh, and the hidden state.
-    hidden: FixedPoint
-    cell: FixedPoint
-
-    @classmethod
-    def of(cls, bits: int) -> CellFormats:
-        if not isinstance(bits, int) or bits not in STATE_BITS:
-            raise VecQError(
-                f"state_bits must be a whole number from {STATE_BITS[0]} to {STATE_BITS[-1]}, "
-                f"or None for float gates and states, not {bits!r}."
-            )
-        top = (1 << bits) - 1
-        return cls(
-            product=FixedPoint.signed(bits + 3, 16),
-            gate=FixedPoint(1 / top, 0, top),
-            hidden=FixedPoint.signed(bits, 1),
-            cell=FixedPoint.signed(bits + 4, 16),
-        )
 
 
 class _Round(torch.autograd.Function):
