@@ -36,8 +36,10 @@ test-vision: .venv-vision/ready
 	.venv/bin/python $(INSTALL) --constraint $(PINS) --editable .
 	touch $@
 
-$(SETUP): .venv/ready
+$(SETUP): .venv/ready requirements/oracles.txt
 	.venv/bin/python $(INSTALL) --constraint $(PINS) --editable '.[test,lint,saliency,synth]'
+	.venv/bin/python $(INSTALL) --no-deps --no-compile --upgrade --target .venv/oracles \
+		--requirement requirements/oracles.txt
 	touch $@
 
 # torchvision needs a newer torch than the pins have.

@@ -69,6 +69,7 @@ def main() -> None:
         sys.exit(2)
     except ModuleNotFoundError as error:
         package = str(error.name).partition(".")[0]
+        package = "pyserial" if package == "serial" else package
         also = "" if package not in _FOR_TRAINING else " (demo, train and quantize need torch)"
         err.print(
             f"Error: this needs the Python package {package}, which is not installed{also}. "

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -12,6 +13,7 @@ from vecq_hw.cli.console import warn
 from vecq_hw.errors import VecQError
 
 if TYPE_CHECKING:
+    from vecq_hw.device import Device
     from vecq_hw.hardware import Plan
     from vecq_hw.ir import Graph
 
@@ -29,7 +31,7 @@ _INPUT = typer.Option(
     help="Samples: .npy, .npz, IDX, CSV, .xlsx, or a folder of images. For several model inputs, "
     "give an .npz with their names, or repeat the option as NAME=PATH.",
 )
-_DATA, _PLAN = "Data", "Hardware plan"
+_DATA, _PLAN, _DEVICE = "Data", "Hardware plan", "Device"
 
 Model = Annotated[Path, typer.Argument(metavar="MODEL.onnx", help="A QONNX file.")]
 Inputs = Annotated[list[str], _INPUT]
@@ -82,7 +84,39 @@ PlanFile = Annotated[
 Fps = Annotated[float | None, typer.Option(help="Frames a second to reach.", rich_help_panel=_PLAN)]
 ClockMhz = Annotated[float | None, typer.Option(help="The clock.", rich_help_panel=_PLAN)]
 Part = Annotated[
-    str | None, typer.Option(help="A board: PYNQ-Z2, KV260, ZCU104 ...", rich_help_panel=_PLAN)
+    str | None,
+    typer.Option(
+        help="PYNQ-Z2, Ultra96-V2, KV260, ZCU104, or a .json file that describes an FPGA.",
+        rich_help_panel=_PLAN,
+    ),
+]
+Board = Annotated[
+    str | None,
+    typer.Option(
+        help="Add a serial bridge and `make bitstream` for ulx3s, tang-nano-20k, icebreaker, or "
+        "the board in a .toml file.",
+        rich_help_panel=_DEVICE,
+    ),
+]
+Port = Annotated[
+    str | None,
+    typer.Option(
+        metavar="DEVICE",
+        help="Run on the board at this serial port, such as /dev/ttyUSB0 or COM3.",
+        rich_help_panel=_DEVICE,
+    ),
+]
+Baud = Annotated[
+    int | None,
+    typer.Option(help="The serial line's rate, if not 115200.", rich_help_panel=_DEVICE),
+]
+Timeout = Annotated[
+    float | None,
+    typer.Option(
+        metavar="SECONDS",
+        help="How long the device may take for a sample, if not 2.",
+        rich_help_panel=_DEVICE,
+    ),
 ]
 
 
@@ -96,6 +130,20 @@ def load_graph(model: Path, formats: list[str] | None) -> Graph:
     for note in graph.inexact:
         warn(note)
     return graph
+
+
+def open_device(
+    port: str | None, baud: int | None, timeout: float | None
+) -> contextlib.AbstractContextManager[Device | None]:
+    given = {"baud": baud, "timeout": timeout}
+    settings: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    if port is None:
+        if settings:
+            raise VecQError("--baud and --timeout are for a serial port. Name it with --port.")
+        return contextlib.nullcontext()
+    from vecq_hw.device import Device
+
+    return Device(port, **settings)
 
 
 def load_plan(

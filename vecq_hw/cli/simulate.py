@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,7 +11,7 @@ import typer
 
 from vecq_hw._files import check_writable, npy_bytes, write_file
 from vecq_hw.cli import options
-from vecq_hw.cli.console import JsonFlag, out, print_json, progress
+from vecq_hw.cli.console import JsonFlag, out, print_json, progress, show
 from vecq_hw.errors import VecQError
 
 if TYPE_CHECKING:
@@ -33,6 +34,9 @@ def simulate(
     image_size: options.ImageSize = None,
     limit: options.Limit = None,
     plan: options.PlanFile = None,
+    port: options.Port = None,
+    baud: options.Baud = None,
+    timeout: options.Timeout = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run a model in integers, and save its outputs."""
@@ -57,9 +61,13 @@ def simulate(
     files.require_apart(*filter(None, (output, dump)))
     x = files.inputs()
     count = len(next(iter(x.values())))
-    with progress(f"Simulating ({engine})", count) as advance:
+    runs_on = engine.value if port is None else engines.DEVICE
+    with (
+        options.open_device(port, baud, timeout) as device,
+        progress(f"Simulating ({runs_on})", count) as advance,
+    ):
         chosen = options.load_plan(graph, plan)
-        y = engines.simulate(graph, x, engine.value, plan=chosen, progress=advance)
+        y = engines.simulate(graph, x, engine.value, plan=chosen, progress=advance, port=device)
     results = y if len(names) > 1 else {names[0]: y}
     if suffix == ".csv":
         write_file(output, _csv(files, results))
@@ -69,8 +77,13 @@ def simulate(
         write_file(dump, npz_bytes(layer_codes(graph, x)))
     shapes = {name: array.shape for name, array in results.items()}
     if as_json:
-        print_json({"engine": engine.value, "outputs": shapes, "file": str(output)})
+        figures = {"engine": runs_on, "outputs": shapes, "file": str(output)}
+        print_json(figures | ({"device": asdict(device.figures())} if device else {}))
     else:
+        if device:
+            from vecq_hw.report import terminal
+
+            show(terminal.facts(device.figures().rows()))
         out.print(f"Wrote {output}: {', '.join(map(str, shapes.values()))}")
 
 

@@ -13,6 +13,7 @@ from vecq_hw.cli.console import JsonFlag, print_json, progress, show
 
 if TYPE_CHECKING:
     from vecq_hw.cli.samples import SampleFiles
+    from vecq_hw.device import Device
     from vecq_hw.hardware import Plan
     from vecq_hw.verify import Verification
 
@@ -30,31 +31,49 @@ def verify(
     regression: options.Regression = None,
     limit: options.Limit = None,
     plan: options.PlanFile = None,
+    port: options.Port = None,
+    baud: options.Baud = None,
+    timeout: options.Timeout = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Compare integers with the file in exact arithmetic, and an engine with numpy bit by bit."""
+    """Compare integers with the file in exact arithmetic, and an engine or a device with numpy."""
     from vecq_hw.cli.samples import SampleFiles
     from vecq_hw.report import terminal
 
     graph = options.load_graph(model, input_format)
     reading = raw_pixels, limit, label_column, ignore_column, image_size, regression
     files = SampleFiles(graph, inputs, *reading)
-    result = verified(files, labels, engine.value, options.load_plan(graph, plan))
+    with options.open_device(port, baud, timeout) as device:
+        result = verified(files, labels, engine.value, options.load_plan(graph, plan), device)
     original = files.description.original
     if as_json:
         print_json(result.to_json() | {"original": original and asdict(original)})
     else:
-        show(terminal.verification_table(result, original=original))
+        more = result.device.rows() if result.device else ()
+        show(terminal.verification_table(result, *more, original=original))
     raise typer.Exit(0 if result.passed else 1)
 
 
 def verified(
-    files: SampleFiles, labels: Path | None, engine: str, plan: Plan | None = None
+    files: SampleFiles,
+    labels: Path | None,
+    engine: str,
+    plan: Plan | None = None,
+    device: Device | None = None,
 ) -> Verification:
     from vecq_hw.verify import verify
 
     x, truth = files.inputs(labels), files.labels(labels)
-    with progress(f"Verifying ({engine})", len(next(iter(x.values())))) as advance:
+    with progress(
+        f"Verifying ({device.port if device else engine})", len(next(iter(x.values())))
+    ) as advance:
         return verify(
-            files.graph, x, truth, engine, plan=plan, progress=advance, regression=files.regression
+            files.graph,
+            x,
+            truth,
+            engine,
+            plan=plan,
+            progress=advance,
+            regression=files.regression,
+            port=device,
         )

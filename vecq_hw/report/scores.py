@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from vecq_hw.verify import Verification
 
 RUN_NAMES = {
+    "device": "device",
     "original": "original float model",
     "float": "quantized model in float32",
     "torch": "quantized model in torch",

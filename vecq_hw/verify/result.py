@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from vecq_hw.data.scores import TargetFit
 from vecq_hw.verify.spread import Spread
+
+if TYPE_CHECKING:
+    from vecq_hw.device import DeviceFigures
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,8 @@ class Verification:
     weights_compared: int = 0
     #: For a regression model with targets: by run, as `accuracy` is, and then by target.
     errors: dict[str, tuple[TargetFit, ...]] = field(default_factory=dict)
+    #: With a `port`: the device's digest, its cycles for each sample, and the retries.
+    device: DeviceFigures | None = None
 
     @property
     def passed(self) -> bool:

@@ -20,6 +20,7 @@ from vecq_hw.sim.inputs import ModelInputs
 from vecq_hw.sim.trace import CodeRecorder
 from vecq_hw.verify import made_up, scores
 from vecq_hw.verify.comparison import Batch, OtherShapeError, Pairing, names
+from vecq_hw.verify.device import DeviceCheck
 from vecq_hw.verify.engine import EngineCheck
 from vecq_hw.verify.live import TorchCheck
 from vecq_hw.verify.result import Difference, QuantizerCheck, Verification
@@ -27,6 +28,7 @@ from vecq_hw.verify.spread import Spread
 from vecq_hw.verify.staircases import StaircaseCheck
 
 if TYPE_CHECKING:
+    from vecq_hw.device import Device
     from vecq_hw.hardware import Plan
 
 
@@ -40,6 +42,7 @@ def verify(
     plan: Plan | None = None,
     progress: engines.Progress | None = None,
     regression: bool | None = None,
+    port: Device | StrPath | None = None,
 ) -> Verification:
     """Check that `graph` computes what its QONNX file says, in exact arithmetic.
 
@@ -55,12 +58,15 @@ def verify(
         plan: The hardware plan for "hls" or "verilog", if not the default one.
         progress: Called with the number of samples just done.
         regression: Whether `labels` are targets. By default the file's data description says.
+        port: A serial port's name, or a `vecq_hw.device.Device`. The board or firmware behind it
+            takes the place of an engine.
 
     Returns:
         The verdict, with the first difference, the counts for each quantizer and the scores.
 
     Raises:
-        VecQError: The samples, labels or model do not fit the graph, or an engine cannot be built.
+        VecQError: The samples, labels or model do not fit the graph, an engine cannot be built,
+            or the device does not answer or holds another model.
 
     Example:
         >>> result = verify(vecq_hw.compile_qonnx("model.onnx"), x, labels, engine="c")
@@ -70,7 +76,23 @@ def verify(
         from vecq_hw.compiler import compile_qonnx
 
         graph = compile_qonnx(graph)
-    engine_check = EngineCheck(graph, engine, plan)
+    if port is None:
+        check = EngineCheck(graph, engine, plan)
+        return _verify(graph, x, labels, check, model, progress, regression)
+    with engines.connected(graph, port, engine, plan) as device:
+        on_device = DeviceCheck(graph, device, progress)
+        return on_device.completed(_verify(graph, x, labels, on_device, model, None, regression))
+
+
+def _verify(
+    graph: ir.Graph,
+    x: Any,
+    labels: Any,
+    engine_check: EngineCheck,
+    model: Any,
+    progress: engines.Progress | None,
+    regression: bool | None,
+) -> Verification:
     if graph.source is None:
         raise VecQError("This graph has no QONNX model to compare with. Use compile_qonnx.")
     samples = ModelInputs(graph, x)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vecq_hw import ir
-from vecq_hw.backends import common
+from vecq_hw.backends import boards, common
 from vecq_hw.backends.meaning import Meaning
 from vecq_hw.backends.verilog import tools
 from vecq_hw.backends.verilog.instances import check_supported, instance_of
@@ -22,12 +22,18 @@ def render(
     name: str = "model",
     vectors: Sequence[Array] | None = None,
     plan: Plan | None = None,
+    board: boards.Board | None = None,
 ) -> common.Files:
     """The project's files by relative name. `vectors` are the input codes of the bench."""
     common.check_name(name)
+    if board is not None:
+        check_supported(graph)
+        plan = boards.plan_for_board(graph, board, plan=plan)
     plan = plan_for(graph, plan)
     codes, expected = common.bench_codes(graph, vectors)
-    files = design_files(plan, name, len(codes[0]))
+    files = design_files(plan, name, len(codes[0]), board)
+    if board is not None:
+        files |= boards.board_files(plan, name, board)
     ports = zip([*plan.inputs, *plan.outputs], [*codes, *expected], strict=True)
     files |= {f"vectors/{port.name}.hex": port.hex_lines(values) for port, values in ports}
     return files | Meaning.of(graph, name).files | {"plan.json": plan.to_json()}
@@ -38,7 +44,9 @@ def plan_for(graph: ir.Graph, plan: Plan | None) -> Plan:
     return (plan or make_plan(graph)).check_graph(graph)
 
 
-def design_files(plan: Plan, name: str, frames: int) -> common.Files:
+def design_files(
+    plan: Plan, name: str, frames: int, board: boards.Board | None = None
+) -> common.Files:
     """All but the vectors and the plan. Unless told otherwise, the bench runs `frames` frames."""
     instances = [instance_of(stage) for stage in plan.design.stages]
     arrays = [stage for stage in plan.design.stages if isinstance(stage, stages.Mac)]
@@ -47,6 +55,7 @@ def design_files(plan: Plan, name: str, frames: int) -> common.Files:
         "plan": plan,
         "meaning": Meaning.of(plan.graph, name),
         "frames": frames,
+        "board": board,
         "instances": instances,
         "array": max(arrays, key=lambda stage: stage.cycles, default=None),
         "scripts": tools.SYNTHESIS_SCRIPTS,

@@ -30,6 +30,7 @@ def find(variable: str, program: str, from_pypi: str, fix: str) -> list[str]:
 
 
 def sources(names: Iterable[str], *, bench: bool = False) -> list[str]:
-    """A project's SystemVerilog files, the package first."""
-    chosen = (n for n in names if n.endswith(".sv") and (bench or not n.startswith("bench/")))
+    """A project's SystemVerilog files, the package first. Those of a board are left out."""
+    left_out = ("board/",) if bench else ("board/", "bench/")
+    chosen = (n for n in names if n.endswith(".sv") and not n.startswith(left_out))
     return sorted(chosen, key=lambda name: (name != "rtl/vecq.sv", name))
