@@ -82,6 +82,7 @@ MIXING = {
     "merged": lambda net, x: net.Softmax(net.Reshape(x, [-1, 4]), axis=0, **BAD),
     "transposed": lambda net, x: net.ReduceMax(net.Transpose(x, perm=[1, 0, 2]), axes=[1], **BAD),
     "pooled": lambda net, x: net.MaxPool(net.Transpose(x), kernel_shape=[2], pads=[1, 0], **BAD),
+    "product": lambda net, x: net.MatMul(net.Flatten(x), net.Transpose(net.Flatten(x)), **BAD),
     "crossed": lambda net, x: net.Add(x, net.Transpose(x, perm=[1, 0, 2]), **BAD),
 }
 

@@ -72,6 +72,8 @@ def _with_softmaxes(
 
 
 def _concat_activations(cx: Context, parts: list[Activation], axis: int) -> Activation:
+    if cx.node.output[0] not in cx.bound_for_outputs and _are_runs_of_pixels(parts, axis):
+        return _one_after_another(cx, parts, axis)
     spatial = layout.other_axes(parts[0], axis)
     vectors = all(x.index.size == x.shape[axis] for x in parts)
     # Functions that differ by channel would have to be rounded to share one, but need not be yet.
@@ -93,6 +95,33 @@ def _concat_activations(cx: Context, parts: list[Activation], axis: int) -> Acti
     errors = ErrorBounds.concatenate([x.errors for x in parts])
     layer = next((x.layer for x in parts if x.layer), None)
     return Activation(tensor, np.concatenate(indices, axis), _side_by_side(parts), errors, layer)
+
+
+def _are_runs_of_pixels(parts: list[Activation], axis: int) -> bool:
+    """Whether `axis` counts the pixels of parts that share one grid, as tokens and anchors do."""
+    forms = [x.line for x in parts]
+    if not all(forms) or max(x.tensor.pixels for x in parts) == 1:
+        return False
+    grids = {(g, o) for form in forms if form for g, o in zip(form.gain, form.offset, strict=True)}
+    pixel = np.moveaxis(parts[0].index, axis, 0)[0]
+    return len(grids) == 1 and all(
+        x.tensor.shape == (*x.tensor.shape[:2], pixel.size)
+        and layout.is_whole(x)
+        and (np.moveaxis(x.index, axis, 0) % pixel.size == pixel).all()
+        for x in parts
+    )
+
+
+def _one_after_another(cx: Context, parts: list[Activation], axis: int) -> Activation:
+    """Each part becomes one long pixel, so that nothing is transposed."""
+    tensor, *others = (cx.emit(ir.Reshape((1, 1, x.tensor.size)), x.tensor) for x in parts)
+    indices, errors = [parts[0].index], parts[0].errors
+    for x, other in zip(parts[1:], others, strict=True):
+        indices.append(x.index + tensor.size)
+        tensor, errors = cx.emit(ir.Concat(), tensor, other), errors.larger(x.errors)
+    channels = parts[0].tensor.channels
+    tensor = cx.emit(ir.Reshape((1, tensor.size // channels, channels)), tensor)
+    return replace(parts[0], tensor=tensor, index=np.concatenate(indices, axis), errors=errors)
 
 
 def _concat_constants(parts: list[Constant], axis: int) -> Constant:

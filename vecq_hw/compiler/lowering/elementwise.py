@@ -46,6 +46,11 @@ def _above(a: Term, b: Operand) -> Term:
     return (a - b).apply("Sign").clamp(lo=0)
 
 
+def _differ(a: Term, b: Operand) -> Term:
+    sign = (a - b).apply("Sign")
+    return sign * sign
+
+
 def _not(x: Term) -> Term:
     return -x + 1
 
@@ -127,7 +132,11 @@ _FORMULAS: dict[str, Callable[..., Term]] = {
     "Less": lambda a, b: _above(b, a),
     "GreaterOrEqual": lambda a, b: _not(_above(b, a)),
     "LessOrEqual": lambda a, b: _not(_above(a, b)),
+    "Equal": lambda a, b: _not(_differ(a, b)),
     "Not": _not,
+    "And": operator.mul,
+    "Or": Term.maximum,
+    "Xor": _differ,
     "Where": lambda chosen, a, b: a.where(chosen) + b.where(_not(chosen)),
 }
 

@@ -150,10 +150,13 @@ def _convolution(cx: Context) -> Value:
     x = cx.activation()
     if len(x.shape) != len(weights.shape):
         raise ValueError("the input does not have the rank of the weights")
-    frames = x.shape[0]
-    x, seen = layout.view(cx, _frames_as_rows(x), range(2, 4 if frames > 1 else len(x.shape)))
+    frames, transposed = x.shape[0], cx.node.op_type == "ConvTranspose"
+    spatial = list(range(2, 4 if frames > 1 else len(x.shape)))
+    sizes = frames, *weights.shape[2:], *cx.attribute("strides", ())
+    if max(sizes) == 1 and not transposed and not any(cx.attribute("pads", ())):
+        spatial = layout.in_stored_order(x, spatial)
+    x, seen = layout.view(cx, _frames_as_rows(x), spatial)
     frame = replace(x.tensor, shape=(x.tensor.shape[0] // frames, *x.tensor.shape[1:]))
-    transposed = cx.node.op_type == "ConvTranspose"
 
     def arrange(array: Array) -> Array:
         array = array if array.ndim == 4 else array[:, :, None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -55,6 +55,10 @@ class ErrorBounds:
             error(self.integer, other.integer),
             self.magnitude * other.magnitude,
         )
+
+    def larger(self, other: ErrorBounds) -> ErrorBounds:
+        """The bounds of values that come from either."""
+        return ErrorBounds(*map(np.maximum, astuple(self), astuple(other)))
 
     def scaled(self, gain: Array | float) -> ErrorBounds:
         return self._each(lambda bound: bound * np.abs(gain))

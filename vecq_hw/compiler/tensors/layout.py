@@ -59,6 +59,18 @@ def view(cx: Context, x: Activation, spatial: Sequence[int]) -> tuple[Activation
     return replace(arrange(cx, x, wanted), index=seen.index), seen
 
 
+def _stride(x: Activation, axis: int) -> int:
+    """How far apart the first two values along `axis` lie in the tensor."""
+    return int(np.ptp(x.index[(0,) * axis + (slice(2),) + (0,) * (len(x.shape) - axis - 1)]))
+
+
+def in_stored_order(x: Activation, axes: Sequence[int]) -> list[int]:
+    """`axes` with the slowest first, for an op to which their order is all the same."""
+    if any(x.shape[axis] == 1 for axis in axes) and len(axes) <= 2:
+        return list(axes)
+    return sorted(axes, key=lambda axis: -_stride(x, axis))
+
+
 def along_channels(
     cx: Context, x: Activation, axes: Sequence[int]
 ) -> tuple[Activation, Array] | None:
@@ -66,14 +78,10 @@ def along_channels(
 
     Only for axes that run through the channels, so that `view` would have to transpose them.
     """
-    strides = {
-        axis: int(np.ptp(x.index[(0,) * axis + (slice(2),) + (0,) * (len(x.shape) - axis - 1)]))
-        for axis in range(len(x.shape))
-    }
-    order = sorted(strides, key=lambda axis: -strides[axis])
+    order = in_stored_order(x, range(len(x.shape)))
     first = min(map(order.index, axes))
     adjacent = set(order[first : first + len(axes)]) == set(axes)
-    crosses = any(strides[axis] % x.tensor.channels for axis in axes)
+    crosses = any(_stride(x, axis) % x.tensor.channels for axis in axes)
     if not (adjacent and crosses) or len(channel_classes(x.expr)[0]) > 1:
         return None
     rows, columns = (math.prod(x.shape[a] for a in part) for part in (order[:first], axes))
@@ -124,6 +132,13 @@ def settle(cx: Context, x: Activation) -> Activation:
     """Carry out any pending slice or repetition."""
     if is_whole(x):
         return x
+    if sum(_stride(x, axis) % x.tensor.channels > 0 for axis in range(len(x.shape))) > 1:
+        # Several axes make up the channels. If each pixel keeps the same ones, none need move.
+        kept, index = np.unique(x.index, return_inverse=True)
+        count = len(np.unique(kept % x.tensor.channels))
+        if kept.size == x.index.size == count * x.tensor.pixels:
+            y = arrange(cx, x, kept.reshape(*x.tensor.shape[:2], count))
+            return replace(y, index=index.reshape(x.shape))
     axes = other_axes(x, channel_axis(x))
     return view(cx, x, axes if len(axes) <= 2 else ())[0]
 
