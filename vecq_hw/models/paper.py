@@ -13,18 +13,63 @@ Layers = list[tuple[str, nn.Module]]
 
 
 def lenet5(shape: Sequence[int] = (1, 28, 28), classes: int = 10) -> nn.Sequential:
-    """32C5-BN-MP2-64C5-BN-MP2-512FC-10, for inputs of `shape` (channels, height, width)."""
+    """32C5-BN-MP2-64C5-BN-MP2-512FC-10.
+
+    Args:
+        shape: One image, as (channels, height, width).
+        classes: The number of outputs.
+
+    Returns:
+        A new float model that gives logits.
+
+    Raises:
+        VecQError: If `shape` is not that of an image of at least 4 x 4 pixels.
+
+    Example:
+        >>> lenet5((1, 28, 28), classes=5)(torch.zeros(2, 1, 28, 28)).shape
+        torch.Size([2, 5])
+    """
     return plain_cnn(shape, classes, kernel=5, stages=[[32], [64]], hidden=512)
 
 
 def vgg_like(shape: Sequence[int] = (3, 32, 32), classes: int = 10) -> nn.Sequential:
-    """Three stages of two 3x3 convolutions (64, 128 and 256 channels), then 1024FC."""
+    """Three stages of two 3x3 convolutions (64, 128 and 256 channels), then 1024FC.
+
+    Args:
+        shape: One image, as (channels, height, width).
+        classes: The number of outputs.
+
+    Returns:
+        A new float model that gives logits.
+
+    Raises:
+        VecQError: If `shape` is not that of an image of at least 8 x 8 pixels.
+
+    Example:
+        >>> vgg_like((3, 8, 8), classes=5)(torch.zeros(2, 3, 8, 8)).shape
+        torch.Size([2, 5])
+    """
     stages = [[64, 64], [128, 128], [256, 256]]
     return plain_cnn(shape, classes, kernel=3, stages=stages, hidden=1024)
 
 
 def alexnet(shape: Sequence[int] = (3, 224, 224), classes: int = 1000) -> nn.Sequential:
-    """AlexNet with BatchNorm: 50.88 M parameters, counting BatchNorm's running statistics."""
+    """AlexNet with BatchNorm: 50.88 M parameters, counting BatchNorm's running statistics.
+
+    Args:
+        shape: One image, as (channels, height, width).
+        classes: The number of outputs.
+
+    Returns:
+        A new float model that gives logits.
+
+    Raises:
+        VecQError: If `shape` is not that of an image of at least 67 x 67 pixels.
+
+    Example:
+        >>> alexnet((3, 67, 67), classes=5)(torch.zeros(2, 3, 67, 67)).shape
+        torch.Size([2, 5])
+    """
     channels, *sides = image_shape(shape, smallest=67)
     layers: Layers = []
     convolutions = [(96, 11, 4, 0), (256, 5, 1, 2), (384, 3, 1, 1), (384, 3, 1, 1), (256, 3, 1, 1)]

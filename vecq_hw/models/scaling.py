@@ -41,8 +41,8 @@ def standardized(model: nn.Module, features: Any = None, targets: Any = None) ->
 
     Args:
         model: A float model with one input and one output.
-        features: Training inputs, one row a sample. None leaves the input alone.
-        targets: The training targets of a regression, one row a sample. None leaves the output.
+        features: Training inputs, one row per sample. None leaves the input alone.
+        targets: The training targets of a regression, one row per sample. None leaves the output.
 
     Returns:
         The model, with its layers under the same names.
@@ -51,7 +51,8 @@ def standardized(model: nn.Module, features: Any = None, targets: Any = None) ->
         VecQError: If an array is empty or not finite, or `model` is standardized already.
 
     Example:
-        >>> model = standardized(mlp((3,), classes=1), features=x, targets=prices)
+        >>> houses, prices = 100 * torch.rand(50, 3), 1e5 * torch.rand(50)
+        >>> model = standardized(mlp((3,), classes=1), features=houses, targets=prices)
     """
     found = {}
     for role, rows in (("feature", features), ("target", targets)):
@@ -79,7 +80,9 @@ def _statistics(role: str, given: Any) -> tuple[Tensor, Tensor]:
     """Each column's mean and deviation, without the few outliers that would flatten the rest."""
     rows = np.asarray(given[:: 1 + len(given) // _MOST_ROWS], np.float64)
     if not rows.size or not np.isfinite(rows).all():
-        raise VecQError(f"The {role}s to standardize by must be finite numbers, one row a sample.")
+        raise VecQError(
+            f"The {role}s to standardize by must be finite numbers, one row per sample."
+        )
     rows = rows[:, None] if rows.ndim == 1 else rows
     low, high = np.quantile(rows, [_OUTLIER_SHARE, 1 - _OUTLIER_SHARE], axis=0, method="nearest")
     rows = np.where(low < high, rows.clip(low, high), rows)

@@ -13,12 +13,39 @@ from vecq_hw.models.paper import image_shape, plain_cnn
 
 
 def digits_cnn(shape: Sequence[int] = (1, 8, 8), classes: int = 10) -> nn.Sequential:
-    """16C3-BN-MP2-32C3-BN-MP2-64FC-10, the network of `vecq-hw demo`."""
+    """16C3-BN-MP2-32C3-BN-MP2-64FC-10, the network of `vecq-hw demo`.
+
+    Args:
+        shape: One image, as (channels, height, width).
+        classes: The number of outputs.
+
+    Returns:
+        A new float model that gives logits.
+
+    Raises:
+        VecQError: If `shape` is not that of an image of at least 4 x 4 pixels.
+
+    Example:
+        >>> digits_cnn((1, 8, 8), classes=5)(torch.zeros(2, 1, 8, 8)).shape
+        torch.Size([2, 5])
+    """
     return plain_cnn(shape, classes, kernel=3, stages=[[16], [32]], hidden=64)
 
 
 def mlp(shape: Sequence[int] = (1, 28, 28), classes: int = 10) -> nn.Sequential:
-    """Three hidden layers of 64 units, each with BatchNorm."""
+    """Three hidden layers of 64 units, each with BatchNorm.
+
+    Args:
+        shape: That of one sample, which is flattened.
+        classes: The number of outputs.
+
+    Returns:
+        A new float model that gives logits.
+
+    Example:
+        >>> mlp((12,), classes=5)(torch.zeros(2, 12)).shape
+        torch.Size([2, 5])
+    """
     layers: OrderedDict[str, nn.Module] = OrderedDict(flatten=nn.Flatten())
     for i, features in enumerate((math.prod(shape), 64, 64), 1):
         layers[f"fc{i}"] = nn.Linear(features, 64, bias=False)
@@ -29,14 +56,44 @@ def mlp(shape: Sequence[int] = (1, 28, 28), classes: int = 10) -> nn.Sequential:
 
 
 def narrow_resnet(shape: Sequence[int] = (1, 28, 28), classes: int = 10) -> nn.Sequential:
-    """A strided stem and three of ResNet-18's blocks, at 16, 32 and 64 channels."""
+    """A strided stem and three of ResNet-18's blocks, at 16, 32 and 64 channels.
+
+    Args:
+        shape: One image, as (channels, height, width).
+        classes: The number of outputs.
+
+    Returns:
+        A new float model that gives logits.
+
+    Raises:
+        VecQError: If `shape` is not that of an image.
+
+    Example:
+        >>> narrow_resnet((1, 28, 28), classes=5)(torch.zeros(2, 1, 28, 28)).shape
+        torch.Size([2, 5])
+    """
     stem = _conv(image_shape(shape)[0], 16, 3, stride=2, activation=nn.ReLU())
     blocks = [_Residual(16, 16, 1), _Residual(16, 32, 2), _Residual(32, 64, 2)]
     return _classifier(stem, blocks, 64, classes)
 
 
 def narrow_mobilenet(shape: Sequence[int] = (1, 28, 28), classes: int = 10) -> nn.Sequential:
-    """A strided stem and four of MobileNetV2's inverted-residual blocks, at 24 and 48 channels."""
+    """A strided stem and four of MobileNetV2's inverted-residual blocks, at 24 and 48 channels.
+
+    Args:
+        shape: One image, as (channels, height, width).
+        classes: The number of outputs.
+
+    Returns:
+        A new float model that gives logits.
+
+    Raises:
+        VecQError: If `shape` is not that of an image.
+
+    Example:
+        >>> narrow_mobilenet((1, 28, 28), classes=5)(torch.zeros(2, 1, 28, 28)).shape
+        torch.Size([2, 5])
+    """
     stem = _conv(image_shape(shape)[0], 16, 3, stride=2, activation=nn.ReLU6())
     widths = [(16, 24, 2), (24, 24, 1), (24, 48, 2), (48, 48, 1)]
     blocks = [*(_Inverted(*block) for block in widths), _conv(48, 128, 1, activation=nn.ReLU6())]
@@ -44,7 +101,23 @@ def narrow_mobilenet(shape: Sequence[int] = (1, 28, 28), classes: int = 10) -> n
 
 
 def small_unet(shape: Sequence[int] = (3, 64, 64), classes: int = 1, width: int = 8) -> nn.Module:
-    """A U-Net of three levels that gives `classes` logits a pixel. Sides are multiples of 4."""
+    """A U-Net of three levels.
+
+    Args:
+        shape: One image, as (channels, height, width). Its sides are multiples of 4.
+        classes: The logits for each pixel.
+        width: The channels of the finest level. Each coarser level has twice as many.
+
+    Returns:
+        A new float model that gives logits as (batch, classes, height, width).
+
+    Raises:
+        VecQError: If `shape` is not that of an image of at least 4 x 4 pixels.
+
+    Example:
+        >>> small_unet((3, 8, 8))(torch.zeros(2, 3, 8, 8)).shape
+        torch.Size([2, 1, 8, 8])
+    """
     return _UNet(image_shape(shape, smallest=4)[0], classes, width)
 
 

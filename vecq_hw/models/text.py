@@ -47,7 +47,24 @@ def conv_lstm(
     *,
     widths: tuple[int, int, int] = (128, 64, 70),
 ) -> nn.Module:
-    """128E-64C5-MP4-70LSTM-1Sigmoid, for IMDB. It returns logits: just one for two classes."""
+    """128E-64C5-MP4-70LSTM-1Sigmoid, for IMDB.
+
+    Args:
+        shape: (length,) of one row of token numbers.
+        classes: The number of classes.
+        vocabulary: The number of distinct tokens.
+        widths: Those of the embedding, the convolution and the LSTM.
+
+    Returns:
+        A new float model that gives logits: just one for two classes.
+
+    Raises:
+        VecQError: If `shape` is not that of a row of at least 8 tokens.
+
+    Example:
+        >>> conv_lstm((20,), vocabulary=100)(torch.zeros(3, 20, dtype=torch.long)).shape
+        torch.Size([3, 1])
+    """
     _check(shape, shortest=_KERNEL + _POOL - 1)
     embedding, channels, hidden = widths
     features = OrderedDict(
@@ -68,7 +85,24 @@ def plain_lstm(
     *,
     widths: tuple[int, int, int] = (128, 128, 128),
 ) -> nn.Module:
-    """128E-128LSTM-128FC-10Softmax, for THUCNews. It returns logits."""
+    """128E-128LSTM-128FC-10Softmax, for THUCNews.
+
+    Args:
+        shape: (length,) of one row of token numbers.
+        classes: The number of classes.
+        vocabulary: The number of distinct tokens.
+        widths: Those of the embedding, the LSTM and the hidden dense layer.
+
+    Returns:
+        A new float model that gives logits.
+
+    Raises:
+        VecQError: If `shape` is not that of a row of tokens.
+
+    Example:
+        >>> plain_lstm((20,), vocabulary=100)(torch.zeros(3, 20, dtype=torch.long)).shape
+        torch.Size([3, 10])
+    """
     _check(shape, shortest=1)
     embedding, hidden, dense = widths
     lstm = nn.LSTM(embedding, hidden, batch_first=True)

@@ -13,7 +13,22 @@ _PATCH, _WIDTH, _HEADS, _DEPTH = 7, 64, 4, 4
 
 
 def small_vit(shape: Sequence[int] = (1, 28, 28), classes: int = 10) -> nn.Module:
-    """Four pre-norm blocks of width 64 and four heads, on 7 x 7 patches and a class token."""
+    """Four pre-norm blocks of width 64 and four heads, on 7 x 7 patches and a class token.
+
+    Args:
+        shape: One image, as (channels, height, width).
+        classes: The number of outputs.
+
+    Returns:
+        A new float model that gives logits.
+
+    Raises:
+        VecQError: If `shape` is not that of an image of at least 7 x 7 pixels.
+
+    Example:
+        >>> small_vit((1, 28, 28), classes=5)(torch.zeros(2, 1, 28, 28)).shape
+        torch.Size([2, 5])
+    """
     return _VisionTransformer(*image_shape(shape, smallest=_PATCH), classes)
 
 

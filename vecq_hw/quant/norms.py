@@ -1,4 +1,4 @@
-"""Makes GroupNorm and InstanceNorm deployable by freezing their statistics."""
+"""Freezes the statistics of GroupNorm and InstanceNorm."""
 
 from __future__ import annotations
 
@@ -37,8 +37,22 @@ class FrozenNorm(nn.Module):
 def freeze_norms(model: nn.Module, batches: Iterable[Any]) -> list[str]:
     """Give each GroupNorm and InstanceNorm the statistics of `batches` in place of each sample's.
 
-    That makes them affine maps, which compile. It changes what the model computes, so fine-tune
-    or at least calibrate afterwards. Works in place, and returns the names of the frozen layers.
+    That makes them affine maps, which cost nothing on the device. It changes what the model
+    computes, so fine-tune or at least calibrate afterwards.
+
+    Args:
+        model: A float or quantized model. It is changed in place.
+        batches: Yields inputs or (input, label) pairs, as a DataLoader does.
+
+    Returns:
+        The names of the frozen layers.
+
+    Raises:
+        VecQError: If there is no data, or it does not fit the model.
+
+    Example:
+        >>> freeze_norms(nn.Sequential(nn.Conv2d(1, 4, 3), nn.GroupNorm(2, 4)), [x])
+        ['1']
     """
     seen: dict[nn.Module, list[Tensor]] = {}
 

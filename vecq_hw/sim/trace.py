@@ -15,9 +15,22 @@ from vecq_hw.sim.inputs import ModelInputs
 
 
 def layer_codes(graph: ir.Graph, x: Any) -> dict[str, Array]:
-    """The codes of every activation quantizer on the batch `x`, shaped as the ONNX model has them.
+    """The codes of every activation quantizer on a batch, shaped as the ONNX model has them.
 
-    A key is the quantizer's place and name, such as "03 relu1". Bipolar codes are 0 and 1.
+    Args:
+        graph: What `compile_qonnx` gave.
+        x: The samples, as `simulate` takes them.
+
+    Returns:
+        The codes by the quantizer's place and name, such as "03 relu1". Bipolar codes are 0 and 1.
+
+    Raises:
+        VecQError: If the samples do not fit the graph.
+
+    Example:
+        >>> codes = layer_codes(graph, x)
+        >>> {len(array) for array in codes.values()} == {len(x)}
+        True
     """
     probes = graph.source.probes if graph.source else ()
     samples, tracer = ModelInputs(graph, x), CodeRecorder(graph, probes)
