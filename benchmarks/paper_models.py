@@ -21,7 +21,6 @@ import torchvision
 
 import vecq_hw
 from vecq_hw import models
-from vecq_hw.quant import freeze_norms
 from vecq_hw.verify import verify
 
 
@@ -64,8 +63,6 @@ def export(name, x, path, options):
     torch.optim.SGD(model.parameters(), lr=1e-3).step()
     model.zero_grad()
     vecq_hw.calibrate(model, [x], batch_norm=True)
-    if freeze_norms(model, [x]):
-        vecq_hw.calibrate(model, [x])
     vecq_hw.export_qonnx(model, x[:1], path)
     return sum(p.numel() for p in model.parameters())
 

@@ -11,7 +11,7 @@ import torch
 import torchvision
 
 import vecq_hw
-from vecq_hw.quant import freeze_norms, quantized_layers
+from vecq_hw.quant import quantized_layers
 from vecq_hw.verify import verify
 
 
@@ -42,7 +42,6 @@ def test_it_converts_trains_exports_compiles_and_verifies(name, tmp_path):
     trained = [layer.weight.grad for layer in layers.values() if layer.weight.grad is not None]
     assert len(trained) > 20 and all(g.isfinite().all() and g.any() for g in trained)
 
-    assert bool(freeze_norms(model, [x])) == (name == "fpn")
     vecq_hw.calibrate(model, [x], batch_norm=True)
     vecq_hw.export_qonnx(model, x[:1], tmp_path / "model.onnx")
     graph = vecq_hw.compile_qonnx(tmp_path / "model.onnx")

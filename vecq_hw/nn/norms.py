@@ -6,6 +6,7 @@ All steps after the first quantizer work in its codes, and so have grids that ne
 
 from __future__ import annotations
 
+import enum
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -21,15 +22,30 @@ from vecq_hw.quant.norms import FrozenNorm
 _LEAST_VARIANCE = 2.0**-100
 
 
+class Divisor(enum.Enum):
+    """What a sum of squares is divided by."""
+
+    COUNT = enum.auto()
+    COUNT_LESS_ONE = enum.auto()
+    ONE = enum.auto()
+
+
 class VecQNorm(nn.Module):
     """`(x - mean) / sqrt(variance + eps) * weight + bias` over `axes`: LayerNorm.
 
     Without `centred` no mean is taken off: RMSNorm. `bits` are those of the activations around it.
     """
 
-    def __init__(self, axes: Sequence[int], eps: float, bits: int, centred: bool = True) -> None:
+    def __init__(
+        self,
+        axes: Sequence[int],
+        eps: float,
+        bits: int,
+        centred: bool = True,
+        divisor: Divisor = Divisor.COUNT,
+    ) -> None:
         super().__init__()
-        self.axes, self.eps, self.centred = tuple(axes), eps, centred
+        self.axes, self.eps, self.centred, self.divisor = tuple(axes), eps, centred, divisor
         extra = min(max(bits - 8, 0), 4)
         # The deviation may be this many octaves below the input's range.
         octaves, log_bits = 10 + extra // 2, 9 + (extra + 1) // 2
@@ -44,18 +60,26 @@ class VecQNorm(nn.Module):
 
     def _normalized(self, x: Tensor) -> Tensor:
         rounded = self.input(widened(x))
-        scale = self.input.quantizer.scale()
+        scale, share = self.input.quantizer.scale(), self._share(x)
         codes = rounded / scale
         if self.mean is not None:
             codes = codes - self.mean(codes.mean(self.axes, keepdim=True))
-        # In units of `span`, the variance with its epsilon is at most 1.
-        span = ((scale * self.input.quantizer.high).square() + self.eps).sqrt()
+        # In units of `span`, the mean square with its epsilon is at most 1.
+        eps = self.eps * share
+        span = ((scale * self.input.quantizer.high).square() + eps).sqrt()
         variance = (codes * codes).mean(self.axes, keepdim=True) * (scale / span).square()
-        variance = self._with_eps(variance, self.eps / span.square(), x).clamp(min=_LEAST_VARIANCE)
+        variance = self._guarded(variance, eps / span.square()).clamp(min=_LEAST_VARIANCE)
         gain = self.gain((self.log_variance(-variance.log()) / 2).exp())
-        return codes * gain * (scale / span)
+        return codes * gain * (scale / span * math.sqrt(share))
 
-    def _with_eps(self, variance: Tensor, eps: Tensor, x: Tensor) -> Tensor:
+    def _share(self, x: Tensor) -> float:
+        """The divisor, over the count of values."""
+        if self.divisor is Divisor.COUNT:
+            return 1
+        count = math.prod(int(x.shape[axis]) for axis in self.axes)
+        return (1 if self.divisor is Divisor.ONE else count - 1) / count
+
+    def _guarded(self, variance: Tensor, eps: Tensor) -> Tensor:
         return variance + eps
 
     def extra_repr(self) -> str:
@@ -66,16 +90,10 @@ class VecQUnitLength(VecQNorm):
     """`x / max(length, eps)` over `axes`: F.normalize."""
 
     def __init__(self, axes: Sequence[int], eps: float, bits: int) -> None:
-        super().__init__(axes, eps * eps, bits, centred=False)
+        super().__init__(axes, eps * eps, bits, centred=False, divisor=Divisor.ONE)
 
-    def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        return super().forward(x, self._count(x) ** -0.5)
-
-    def _with_eps(self, variance: Tensor, eps: Tensor, x: Tensor) -> Tensor:
-        return variance.maximum(eps / self._count(x))
-
-    def _count(self, x: Tensor) -> int:
-        return math.prod(int(x.shape[axis]) for axis in self.axes)
+    def _guarded(self, variance: Tensor, eps: Tensor) -> Tensor:
+        return variance.maximum(eps)
 
 
 class VecQGroupNorm(VecQNorm):
