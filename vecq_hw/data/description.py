@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal
 
-from vecq_hw.data.scores import Score, TargetFit
+from vecq_hw.data.scores import Harm, Score, TargetFit
 from vecq_hw.data.vocabulary import Vocabulary
 from vecq_hw.errors import VecQError
 
@@ -40,6 +40,8 @@ class DataDescription:
         image_size: Image files are scaled to cover a square of this side, and cropped to it.
         vocabulary: Turns texts into the model's token numbers.
         original: How the float model did before it was quantized.
+        quantized: How the quantized model did on the same samples, in torch.
+        harms: The error that each quantizer causes in the outputs, for the report.
 
     Raises:
         VecQError: If a field has the wrong type, or a list holds a name twice.
@@ -60,6 +62,8 @@ class DataDescription:
     image_size: int | None = None
     vocabulary: Vocabulary | None = None
     original: Score | None = None
+    quantized: Score | None = None
+    harms: tuple[Harm, ...] = ()
 
     def __post_init__(self) -> None:
         for field in ("features", "classes", "label_columns", "columns"):
@@ -74,6 +78,8 @@ class DataDescription:
             "image_size": (size is None or (isinstance(size, int) and size > 0), "at least 1"),
             "vocabulary": (isinstance(self.vocabulary, Vocabulary | None), "a Vocabulary"),
             "original": (isinstance(self.original, Score | None), "a Score"),
+            "quantized": (isinstance(self.quantized, Score | None), "a Score"),
+            "harms": (isinstance(self.harms, tuple), "a tuple"),
         }
         for name, (holds, wanted) in rules.items():
             if not holds:
@@ -117,8 +123,9 @@ class DataDescription:
                     given["vocabulary"] = Vocabulary(
                         _names("words", words["words"]), int(words["length"])
                     )
-                if score := given.get("original"):
-                    given["original"] = _score(score)
+                for run in ("original", "quantized"):
+                    given[run] = given.get(run) and _score(given[run])
+                given["harms"] = tuple(Harm.of(Harm(**x)) for x in given.get("harms", ()))
                 return cls(**given)
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError, VecQError) as error:
             raise VecQError(

@@ -15,8 +15,18 @@ from vecq_hw.errors import VecQError
 class Samples:
     """Inputs and their targets, one row each.
 
-    Inputs of type uint8 are pixels, and a batch holds them as float32 in [0, 1]. Other integers
-    are token numbers and come as int64; floats come as float32.
+    Args:
+        inputs: Those of type uint8 are pixels, and a batch holds them as float32 in [0, 1]. Other
+            integers are token numbers and come as int64; floats come as float32.
+        labels: Class numbers, or the targets of a regression.
+
+    Raises:
+        VecQError: If there are no inputs, or not one label for each.
+
+    Example:
+        >>> train, held_out = Samples(np.zeros((10, 4)), np.arange(10) % 2).split(3)
+        >>> len(train), len(held_out), train.shape
+        (7, 3, (4,))
     """
 
     inputs: np.ndarray | ImageFiles

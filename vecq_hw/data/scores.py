@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from vecq_hw.errors import VecQError
+
+_MOST_HARM = 1e3
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,24 @@ class Score:
     data: str
     accuracy: float | None = None
     errors: tuple[TargetFit, ...] = ()
+
+
+@dataclass(frozen=True)
+class Harm:
+    """The relative error that one quantizer causes. `kind` is what it rounds, such as "weights"."""
+
+    layer: str
+    kind: str
+    bits: int
+    harm: float
+    advice: str
+
+    @classmethod
+    def of(cls, found: Any) -> Harm:
+        """From anything with these attributes. An error that is not finite counts as very large."""
+        harm = float(found.harm)
+        harm = harm if 0 <= harm <= _MOST_HARM else _MOST_HARM
+        return cls(str(found.layer), str(found.kind), int(found.bits), harm, str(found.advice))
 
 
 def target_errors(

@@ -39,7 +39,16 @@ def split_words(text: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """Token 0 pads, token 1 is any unknown word, and `words` follow from 2."""
+    """Numbers the words of texts. Token 0 pads, and token 1 is any unknown word.
+
+    Args:
+        words: The known words, in lower case. The first is token 2.
+        length: The tokens that each text is padded or cut to.
+
+    Example:
+        >>> sorted(Vocabulary(("good", "film"), length=4).encode(["A good film!"])[0].tolist())
+        [0, 1, 2, 3]
+    """
 
     words: tuple[str, ...]
     length: int

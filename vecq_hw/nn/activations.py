@@ -58,23 +58,53 @@ class _MovingAverage:
 
 
 class VecQReLU(_MovingAverage, qnn.QuantReLU):
-    """ReLU and an unsigned quantizer. `max_value=6` makes it a ReLU6.
+    """ReLU and an unsigned quantizer, whose range is a moving average over training batches.
 
-    The range is a moving average of each training batch's `statistic`: "max", "search" (the range
-    with the least squared error) or "auto" (search below 8 bits).
+    Args:
+        bit_width: From 1 to 16.
+        statistic: What each batch contributes: "max", "search" (the range with the least squared
+            error) or "auto" (search below 8 bits).
+        momentum: The weight of each new batch in the average.
+        max_value: The most that the range may be. 6 makes the layer a ReLU6.
+        return_quant_tensor: Whether to return Brevitas's QuantTensor, which holds the scale too.
+
+    Raises:
+        VecQError: If an option is out of its range.
+
+    Example:
+        >>> VecQReLU(2, statistic="max")(torch.tensor([-1.0, 1.2, 3.0]))
+        tensor([0., 1., 3.])
     """
 
     _signed = False
 
 
 class VecQIdentity(_MovingAverage, qnn.QuantIdentity):
-    """A signed quantizer with the options of VecQReLU. One bit gives the codes -1 and 1."""
+    """A signed quantizer. One bit gives the codes -1 and 1.
+
+    Args:
+        bit_width, statistic, momentum, max_value, return_quant_tensor: As for `VecQReLU`.
+
+    Raises:
+        VecQError: If an option is out of its range.
+
+    Example:
+        >>> VecQIdentity(3, statistic="max")(torch.tensor([-1.8, 1.2, 3.0]))
+        tensor([-2.,  1.,  3.])
+    """
 
     _signed = True
 
 
 class VecQShared(nn.Module):
-    """Puts several tensors on the one grid of `layer`, as an addition or concatenation wants."""
+    """Puts several tensors on one grid, as an addition or a concatenation wants them.
+
+    Args:
+        layer: The quantizer. Its range covers all the tensors of a call.
+
+    Example:
+        >>> a, b = VecQShared(VecQIdentity(8))(torch.randn(4), torch.randn(4))
+    """
 
     def __init__(self, layer: VecQReLU | VecQIdentity) -> None:
         super().__init__()

@@ -62,6 +62,11 @@ def weight_layers(graph: ir.Graph) -> list[tuple[Layer, ir.Node]]:
     return [(layer, nodes[layer.output]) for layer in (graph.source.layers if graph.source else ())]
 
 
+def short_name(node: str) -> str:
+    """`quantize` calls the quantizer after the layer a.b "activations.a_b". This gives "a_b"."""
+    return node.removeprefix("activations.").removesuffix(".layer")
+
+
 def size_text(count: float) -> str:
     for unit, size in (("MiB", 1 << 20), ("KiB", 1 << 10)):
         if count >= size:
@@ -116,7 +121,7 @@ def _kind(op: ir.Conv | ir.Embedding, x: ir.Tensor) -> str:
 
 
 def _noted(value: object) -> float | None:
-    """A number from the metadata, or the mean of one a channel. Anything else is dropped."""
+    """A number from the metadata, or the mean of one per channel. Anything else is dropped."""
     items: list[Any] = value if isinstance(value, list) else [value]
     if not items or not all(isinstance(v, int | float) and abs(v) < 1e300 for v in items):
         return None

@@ -63,7 +63,7 @@ def model_table(summary: dict[str, Any]) -> RenderableType:
         ),
         *data_facts(summary["data"]),
         ("Weights", f"{summary['weights']:,} in {size_text(summary['weight_bytes'])}"),
-        ("MACs a sample", summary["macs"]),
+        ("MACs per sample", summary["macs"]),
         ("Integer ops", ", ".join(f"{count} {name}" for name, count in summary["ops"].items())),
         ("Exact", "yes, every quantizer" if summary["exact"] else "no"),
     ]
@@ -110,7 +110,7 @@ def plan_rows(figures: dict[str, Any]) -> list[tuple[str, object]]:
     luts, dsps, brams = (figures[f"estimated_{name}"] for name in ("luts", "dsps", "brams"))
     return [
         ("Rate, planned", f"{figures['fps']:,.0f} frames/s at {figures['clock_mhz']:g} MHz"),
-        ("Cycles a frame", figures["cycles"]),
+        ("Cycles per frame", figures["cycles"]),
         ("Latency in cycles", figures["latency_cycles"]),
         ("Bottleneck", figures["bottleneck"]["node"]),
         ("Memory", size_text(figures["memory_bits"] / 8)),

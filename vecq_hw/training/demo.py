@@ -19,6 +19,7 @@ from vecq_hw.errors import VecQError
 from vecq_hw.models import digits_cnn
 from vecq_hw.training.deployment import deploy
 from vecq_hw.training.folder import CHECKPOINT, INPUTS, LABELS, MODEL, REPORT
+from vecq_hw.training.judging import harms
 from vecq_hw.training.loop import accuracy, fit, predict
 from vecq_hw.training.monitor import Advance, Monitor
 from vecq_hw.training.recipe import Recipe
@@ -38,8 +39,8 @@ class DemoRun:
     model: nn.Module
     inputs: np.ndarray
     labels: np.ndarray
-    #: Of the float model that `model` was made from, on those images.
-    original_accuracy: float
+    #: The float model that `model` was made from.
+    original: nn.Module
 
 
 def digits() -> tuple[Samples, Samples]:
@@ -59,7 +60,7 @@ def train_demo(advance: Advance = lambda _: None) -> DemoRun:
     fit(original, train, _RECIPE, advance=advance)
     model = quantize(original, example, weight_bits=WEIGHT_BITS, act_bits=ACT_BITS)
     fit(model, train, _RECIPE, advance=advance)
-    return DemoRun(model, *held_out.batch(), accuracy(predict(original, held_out), held_out.labels))
+    return DemoRun(model, *held_out.batch(), original)
 
 
 def run_demo(out: Path | None, monitor: Monitor) -> tuple[ir.Graph, Verification]:
@@ -72,10 +73,16 @@ def run_demo(out: Path | None, monitor: Monitor) -> tuple[ir.Graph, Verification
     with monitor.stage("Training", DEMO_STEPS) as advance:
         run = train_demo(advance)
     test = Samples(run.inputs, run.labels)
+    original, quantized = (
+        Score(len(test), "held-out digits", accuracy(predict(model, test), test.labels))
+        for model in (run.original, run.model)
+    )
     description = DataDescription(
         classes=list(map(str, range(10))),
         layout="channels_first",
-        original=Score(len(test), "held-out digits", run.original_accuracy),
+        original=original,
+        quantized=quantized,
+        harms=harms(run.original, run.model, test),
     )
     with tempfile.TemporaryDirectory() as scratch:
         folder = out or Path(scratch)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,12 +11,13 @@ import torch
 from torch import nn
 
 from vecq_hw import engines, ir
-from vecq_hw._files import npy_bytes, write_files
+from vecq_hw._files import npy_bytes, write_file, write_files
 from vecq_hw.compiler import compile_qonnx
 from vecq_hw.data import DataDescription, Samples
+from vecq_hw.data.scores import Score
 from vecq_hw.export import export_qonnx
 from vecq_hw.quant import quantized_layers
-from vecq_hw.report import write_report
+from vecq_hw.report.page import render
 from vecq_hw.training.folder import INPUTS, LABELS, MODEL, REPORT
 from vecq_hw.training.loop import predict
 from vecq_hw.training.monitor import Monitor
@@ -32,6 +34,7 @@ class Deployment:
     graph: ir.Graph | None = None
     #: The integer simulator's outputs for every test sample.
     outputs: np.ndarray | None = None
+    score: Score | None = None
     verification: Verification | None = None
 
 
@@ -46,8 +49,12 @@ def deploy(
     engine: str = "numpy",
     integer: bool = True,
     labelled: bool = True,
+    score: Callable[[np.ndarray], Score] | None = None,
 ) -> Deployment:
-    """Take `model` as far as it is quantized. `integer` says that its activations are."""
+    """Take `model` as far as it is quantized. `integer` says that its activations are.
+
+    `score` judges the integer outputs of all test samples.
+    """
     x, labels = spread(test, verify_samples)
     arrays = {INPUTS: x, LABELS: labels} if labelled else {INPUTS: x}
     write_files(out, {name: npy_bytes(array) for name, array in arrays.items()})
@@ -70,7 +77,9 @@ def deploy(
         done.verification = verify(
             graph, x, arrays.get(LABELS), engine, model=model.cpu(), progress=advance
         )
-    write_report(out / REPORT, graph, verification=done.verification)
+    done.score = score(done.outputs) if score else None
+    page = render(graph, DataDescription.of(graph), done.verification, deployed=done.score)
+    write_file(out / REPORT, page)
     done.files.append(REPORT)
     return done
 

@@ -7,17 +7,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from torch import nn
 
-from vecq_hw.conversion import warn_if_ruined
-from vecq_hw.data import Dataset
-from vecq_hw.data.scores import Score, target_errors
+from vecq_hw.conversion import compare, warn_if_ruined
+from vecq_hw.conversion.sites import find_sites
+from vecq_hw.data import Dataset, Samples
+from vecq_hw.data.scores import Harm, Score, target_errors
 from vecq_hw.errors import AccuracyWarning
+from vecq_hw.training.deployment import spread
 from vecq_hw.training.loop import accuracy
 from vecq_hw.training.start import Start
 
 #: Of a target's variance, the share that a healthy regression model may explain less.
 _FAR_R2 = 0.1
 _BATCH = 64
+_RANKED_SAMPLES = 64
 
 
 def score(data: Dataset, name: str, outputs: np.ndarray) -> Score:
@@ -33,6 +37,12 @@ def score(data: Dataset, name: str, outputs: np.ndarray) -> Score:
 def agreement(original: np.ndarray, outputs: np.ndarray) -> float:
     """The share of samples for which two classifiers predict the same."""
     return accuracy(outputs, original[:, 0] > 0 if original.shape[1] == 1 else original.argmax(1))
+
+
+def harms(original: nn.Module, model: nn.Module, samples: Samples) -> tuple[Harm, ...]:
+    """What each quantizer of `model` does to its outputs, on a few of the samples."""
+    x, _ = spread(samples, _RANKED_SAMPLES)
+    return tuple(map(Harm.of, compare(original, model, x).quantizers)) if find_sites(model) else ()
 
 
 def warn_if_far(start: Start, data: Dataset, scores: Mapping[str, Score]) -> str | None:

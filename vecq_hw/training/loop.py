@@ -150,7 +150,8 @@ def fit(
         VecQError: If the recipe or the teacher does not fit the samples, or the loss diverges.
 
     Example:
-        >>> fit(qmodel, samples, Recipe(epochs=3, learning_rate=5e-4), teacher=model)
+        >>> samples = Samples(x.numpy(), labels)
+        >>> losses = fit(qmodel, samples, Recipe(epochs=3, learning_rate=5e-4), teacher=model)
     """
     trainer = Trainer(model, samples, recipe or Recipe(), loss, teacher)
     history = []
@@ -173,7 +174,23 @@ def mean_loss(losses: list[Tensor]) -> float:
 
 
 def predict(model: nn.Module, samples: Samples, batch_size: int = 250) -> np.ndarray:
-    """The model's float32 outputs. Leaves the model in evaluation mode."""
+    """The model's float32 outputs.
+
+    Args:
+        model: A float or a quantized model. It is left in evaluation mode.
+        samples: What to run it on. The labels are not used.
+        batch_size: How many samples go through at a time.
+
+    Returns:
+        One row for each sample.
+
+    Raises:
+        VecQError: If the model has no parameters.
+
+    Example:
+        >>> predict(model, Samples(x.numpy(), labels)).shape
+        (32, 10)
+    """
     model.eval()
     device = device_of(model)
     with torch.no_grad():
@@ -182,7 +199,19 @@ def predict(model: nn.Module, samples: Samples, batch_size: int = 250) -> np.nda
 
 
 def accuracy(outputs: np.ndarray, labels: np.ndarray) -> float:
-    """The share of right predictions. A single output is the logit of class 1."""
+    """The share of right predictions.
+
+    Args:
+        outputs: A row of class scores for each sample. A single score is the logit of class 1.
+        labels: The class number of each sample.
+
+    Returns:
+        A fraction of 1.
+
+    Example:
+        >>> accuracy(np.array([[0.1, 0.9], [0.8, 0.2]]), np.array([1, 1]))
+        0.5
+    """
     chosen = outputs[:, 0] > 0 if outputs.shape[1] == 1 else outputs.argmax(1)
     return float(np.mean(chosen == labels))
 

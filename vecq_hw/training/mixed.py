@@ -26,11 +26,25 @@ _EXACT_BITS = 16
 def choose_bits(
     model: nn.Module, inputs: Any, mean_bits: float, choices: Sequence[int] = range(1, 9)
 ) -> dict[str, int]:
-    """Bits for each VecQ layer of a trained model, at most `mean_bits` a weight on average.
+    """Bits for each VecQ layer of a trained model, within a budget for the model's size.
 
-    The model is not changed: pass the result to `vecq_hw.quant.set_weight_bits`. `inputs` is one
-    batch of a few hundred samples. A layer's cost at k bits is its orientation loss at k bits
-    times its measured sensitivity, and the sum of costs is minimised exactly.
+    A layer's cost at k bits is its orientation loss at k bits times its measured sensitivity, and
+    the sum of costs is minimised exactly.
+
+    Args:
+        model: A quantized model. It is not changed.
+        inputs: One batch of a few hundred samples.
+        mean_bits: The most bits per weight, on average over the model.
+        choices: The widths that a layer may get.
+
+    Returns:
+        The bits by layer name, for `set_weight_bits` or for `quantize(overrides=...)`.
+
+    Raises:
+        VecQError: If the model has no VecQ layers, or no mix of `choices` is small enough.
+
+    Example:
+        >>> set_weight_bits(qmodel, choose_bits(qmodel, x, mean_bits=2.5))
     """
     if not quantized_layers(model):
         raise VecQError("The model has no VecQ layers. Pass the result of vecq_hw.quantize.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -87,18 +88,25 @@ def _finish(
         outputs = {run: predict(m, data.test) for run, m in models.items() if m is not None}
     name = job.data.path.resolve().name
     scores = {run: judging.score(data, name, y) for run, y in outputs.items() if data.labelled}
+    description = data.description
+    if start.original is not None:
+        with monitor.stage("Ranking the quantizers"):
+            harms = judging.harms(start.original, start.model, data.test)
+        found = scores.get("original"), scores.get("torch")
+        description = replace(description, original=found[0], quantized=found[1], harms=harms)
     done = deploy(
         start.model,
         data.test,
         job.out,
         monitor,
-        replace(data.description, original=scores.get("original")),
+        description,
         verify_samples=job.verify_samples,
         integer=job.settings.act_bits != FLOAT,
         labelled=data.labelled,
+        score=functools.partial(judging.score, data, name) if data.labelled else None,
     )
-    if done.outputs is not None and data.labelled:
-        scores["integer"] = judging.score(data, name, done.outputs)
+    if done.score:
+        scores["integer"] = done.score
     same = None
     if "original" in outputs and data.classes:
         final = outputs["torch"] if done.outputs is None else done.outputs

@@ -13,7 +13,25 @@ _WARM_UP = 0.15
 
 @dataclass(frozen=True)
 class Recipe:
-    """AdamW under a one-cycle schedule. `batch_size` counts the samples of all ranks together."""
+    """AdamW under a one-cycle schedule.
+
+    Args:
+        epochs: How often every sample is seen.
+        batch_size: The samples in one step, of all processes together.
+        learning_rate: The peak of the schedule.
+        weight_decay: AdamW's.
+        label_smoothing: The share of each label that is spread over all classes.
+        augment: How images are varied: "none", or one of the choices of `--augment`.
+        bfloat16: Whether to train under bfloat16 autocast.
+        seed: Decides the order of the samples and their augmentation.
+
+    Raises:
+        VecQError: If a value is out of its range.
+
+    Example:
+        >>> Recipe(epochs=3, batch_size=100).steps(samples=1000)
+        30
+    """
 
     epochs: int = 10
     batch_size: int = 128

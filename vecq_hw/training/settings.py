@@ -29,6 +29,7 @@ ARCHITECTURES: dict[str, Callable[..., nn.Module]] = {
     "digits-cnn": models.digits_cnn,
     "narrow-resnet": models.narrow_resnet,
     "narrow-mobilenet": models.narrow_mobilenet,
+    "small-vit": models.small_vit,
     "conv-lstm": models.conv_lstm,
     "plain-lstm": models.plain_lstm,
 }
