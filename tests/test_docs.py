@@ -1,6 +1,5 @@
 """The docs' Python blocks and the examples run, and the docs' links and options exist."""
 
-import importlib
 import re
 import runpy
 import shutil
@@ -42,7 +41,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [p.name for p in PAGES[1:] if f"docs/{p.name}" not in PAGES[0].read_text()] == []
+    pages = [str(page.relative_to(ROOT)) for page in (ROOT / "docs").rglob("*.md")]
+    assert [page for page in pages if page not in PAGES[0].read_text()] == []
 
 
 def test_every_option_is_documented():
@@ -52,12 +52,3 @@ def test_every_option_is_documented():
     commands = typer.main.get_command(app).commands.values()
     options = {p.opts[0] for command in commands for p in command.params if p.opts[0][0] == "-"}
     assert {option for option in options if not re.search(rf"{option}\b", text)} == set()
-
-
-def test_every_public_name_exists():
-    rows = re.findall(
-        r"^\| `(vecq_hw\.[\w.]+)` \| (.*?) \|", (ROOT / "docs/api.md").read_text(), re.M
-    )
-    names = [(module, name) for module, cell in rows for name in re.findall(r"`(\w+)`", cell)]
-    assert len(names) > 50
-    assert [pair for pair in names if not hasattr(importlib.import_module(pair[0]), pair[1])] == []

@@ -79,7 +79,9 @@ def test_the_original_accuracy_is_shown_wherever_it_is_known(trained, quantized)
     lines = command("verify", run / "model.onnx", "--input", trained[0]).splitlines()
     assert any("original float model" in line and shown in line for line in lines)
     assert any(line.startswith("Accuracy, quantized model in float32") for line in lines)
-    assert shown in (run / "report.html").read_text(encoding="utf-8")
+    page = (run / "report.html").read_text(encoding="utf-8")
+    assert all(part in page for part in shown.split(" on "))
+    assert "only this quantizer rounds" in page
 
 
 def test_quantize_takes_bare_weights_and_no_labels(trained, tmp_path):

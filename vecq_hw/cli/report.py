@@ -31,7 +31,7 @@ def report(
     clock_mhz: options.ClockMhz = None,
     part: options.Part = None,
 ) -> None:
-    """Write one HTML page: the verdict (with --input), the layers and the hardware plan."""
+    """Write one HTML page: the accuracy lost, the layers to blame, and whether the model fits."""
     from vecq_hw.cli.samples import SampleFiles
     from vecq_hw.report import write_report
 
