@@ -1,5 +1,6 @@
 """The host engine against the reference simulator, on every kernel that this processor has."""
 
+import dataclasses
 import gc
 import os
 import subprocess
@@ -12,13 +13,14 @@ import numpy as np
 import pytest
 
 from tests import op_cases
-from tests.c import graphs
+from tests.c import graphs, host_graphs
 from tests.support import ROOT, need_tool
 from vecq_hw import ir
 from vecq_hw.backends import c
 from vecq_hw.backends.c import library
+from vecq_hw.backends.c.host import program
 from vecq_hw.errors import MissingToolError, VecQError
-from vecq_hw.sim import plain
+from vecq_hw.sim import edges, plain
 
 
 def check(graph, counts=(1, 35), threads=(1,), kernels=None):
@@ -33,12 +35,19 @@ def check(graph, counts=(1, 35), threads=(1,), kernels=None):
                     np.testing.assert_array_equal(result, wanted[-count:], f"{name}: {y}")
 
 
-def large_dense(net):
-    """Large enough that a single row uses packed codes; no fan-in is a multiple of 16."""
-    for bits, lo in ((1, 0), (2, -128), (3, 0), (4, 0), (5, 0)):
-        yield net.conv(net.input((1, 1, 2001), lo, lo + 255), 135, bits)
-    ternary = ir.Weights(net.random.integers(-1, 2, (135, 1, 1, 2001)))
-    yield net.op(ir.Conv(ternary), net.input((1, 1, 2001), 0, 255))
+FAMILIES = (*graphs.FAMILIES, *host_graphs.FAMILIES)
+
+
+def check_all(**options):
+    check(op_cases.joined(op_cases.CASES), **options)
+    for family in FAMILIES:
+        check(graphs.side_by_side(family), **options)
+
+
+def kernels_of(graph):
+    """The name of each step's kernel."""
+    built = program.Program(graph, library.KERNELS["vnni"])
+    return [built._describe(step)[0] for step in program.fuse(program.schedule(graph))]
 
 
 def python(code, **environment):
@@ -55,8 +64,62 @@ def test_layers(family):
     check(graphs.side_by_side(family))
 
 
-def test_single_rows_of_large_dense_layers():
-    check(graphs.side_by_side(large_dense), counts=(1, 2, 33))
+@pytest.mark.parametrize("family", host_graphs.FAMILIES)
+def test_the_engines_own_kernels(family):
+    check(graphs.side_by_side(family), counts=(1, 4))
+
+
+def test_winograd_is_taken_up_to_its_limits_and_not_beyond():
+    assert kernels_of(graphs.side_by_side(host_graphs.patches)) == ["winograd"] * 4 + ["gemm"] * 2
+
+
+def test_a_residual_add_and_its_rescales_run_inside_the_convolution():
+    assert kernels_of(graphs.side_by_side(host_graphs.residuals)) == ["gemm", "gemm", "map"]
+
+
+def test_every_kernel_can_be_cut_into_parts(monkeypatch):
+    monkeypatch.setattr(program, "_work", lambda steps: 1 << 40)  # all is worth a thread
+    for family in (*host_graphs.FAMILIES, graphs.fusion, graphs.tiles, graphs.loops):
+        graph = graphs.side_by_side(family, seed=1)
+        check(graph, counts=(1, 2), threads=(5,), kernels=library.available()[-1:])
+
+
+def through_edges(shape, lo, hi, input_edge, output_edge):
+    net = ir.Builder()
+    graph = net.finish(net.input(shape, lo, hi))
+    return dataclasses.replace(graph, input_edges=(input_edge,), output_edges=(output_edge,))
+
+
+def by_numpy(graph, x):
+    codes = edges.encode(graph.input_edges[0], graph.inputs[0], x)
+    return edges.decode(graph.output_edges[0], codes)
+
+
+@pytest.mark.parametrize("channels", [1, 3, 6])
+@pytest.mark.parametrize("lo", [0, -128])
+def test_images_are_quantized_and_scaled_as_numpy_does(channels, lo):
+    random, shape = np.random.default_rng(0), (channels, 35, 31)
+    steps = ("add", np.arange(channels, dtype=np.float32)), ("div", np.float32(0.25))
+    scaled = ir.OutputEdge("y", shape, True, random.normal(size=channels), 0.3)
+    edge = ir.InputEdge("x", shape, True, steps, "ROUND")
+    graph = through_edges((35, 31, channels), lo, lo + 255, edge, scaled)
+    x = (random.integers(2 * lo - 9, 2 * lo + 520, (2, *shape)) / 8).astype(np.float32)  # ties
+    x[1] = np.nextafter(x[0], random.choice(np.float32([-999, 999]), shape))
+    x[0, 0, 0, :6] = 3e38, -3e38, 2.0**21, -(2.0**21), -3.0 * 2**20, -(2.0**23)
+    for kernels in library.available():
+        np.testing.assert_array_equal(c.load(graph, kernels=kernels).at_once(x), by_numpy(graph, x))
+
+
+def test_the_shortest_call_takes_bytes_and_leaves_the_unusual():
+    ends = ir.InputEdge("x", (6,)), ir.OutputEdge("y", (6,), dtype="int8")
+    engine = c.load(through_edges((1, 1, 6), -128, 127, *ends))
+    x = np.arange(12).reshape(2, 6)
+    for given in (-x.astype(np.int8), x.astype(np.uint8), x.astype(np.float32)):
+        np.testing.assert_array_equal(engine.at_once(given), given.astype(np.int8), strict=True)
+    floats = x.astype(np.float32)
+    unusual = x, x.tolist(), floats[0], floats[:0], floats[::-1], floats + 0.5, np.uint8(x + 120)
+    assert [engine.at_once(given) for given in unusual] == [None] * len(unusual)
+    assert c.load(through_edges((1, 1, 6), 0, 5, *ends)).at_once(np.uint8(x)) is None
 
 
 def test_a_sum_too_long_for_whole_bytes_in_32_bits():
@@ -135,14 +198,22 @@ def test_two_processes_race_for_one_build_that_serves_every_model(tmp_path):
 
 
 @pytest.mark.slow
+def test_amx_spelled_in_c_on_a_processor_with_no_vector_intrinsics(monkeypatch):
+    monkeypatch.setenv("CPATH", str(Path(__file__).parent))
+    emulated = library.Kernels("-U__SSE2__ -include amx_in_c.h", tiles=True)
+    monkeypatch.setitem(library.KERNELS, "plain", emulated)
+    check_all(counts=(1, 3), kernels=["plain"])
+    monkeypatch.setattr(program, "_work", lambda steps: 1 << 40)
+    check(graphs.side_by_side(graphs.tiles), counts=(1, 5), threads=(3,), kernels=["plain"])
+
+
+@pytest.mark.slow
 def test_the_engine_is_clean_under_the_sanitizers():
     gcc = need_tool("gcc")
     runtime = subprocess.check_output([gcc, "-print-file-name=libasan.so"], text=True).strip()
     code = """from tests.c.test_engine import *
-library._FLAGS = library._FLAGS.replace("-O3", "-O1")
-check(op_cases.joined(op_cases.CASES), kernels=library.available()[-1:])
-for family in (*graphs.FAMILIES, large_dense):
-    check(graphs.side_by_side(family), counts=(1, 3), kernels=library.available()[-1:])
+library._FLAGS = library._FLAGS.replace("-O2", "-O1")
+check_all(counts=(1, 3), kernels=library.available()[-1:])
 """
     compiler = f"gcc {graphs.WARNINGS} {graphs.SANITIZERS}"
     assert python(code, CC=compiler, LD_PRELOAD=runtime, ASAN_OPTIONS="detect_leaks=0").wait() == 0

@@ -13,6 +13,7 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw._cores import usable_cores
 from vecq_hw.backends.c import library
+from vecq_hw.backends.c.host import floats
 from vecq_hw.backends.c.host.program import Program
 from vecq_hw.backends.c.structs import storage
 from vecq_hw.errors import VecQError
@@ -28,8 +29,24 @@ _SHORT_WORK = 50_000_000_000
 def load(graph: ir.Graph, *, threads: int | None = None, kernels: str | None = None) -> Engine:
     """The graph as a function from input codes to output codes, each (samples, H, W, C).
 
-    `threads` defaults to all cores. `kernels` ("plain", "avx2", "vnni" or "amx") defaults to
-    VECQ_HW_KERNELS, and then to the fastest that the processor has.
+    Args:
+        graph: What `compile_qonnx` returns.
+        threads: The most that one call may use. By default, one per core.
+        kernels: "plain", "avx2", "vnni" or "amx". By default the environment variable
+            VECQ_HW_KERNELS, or else the fastest that the processor has.
+
+    Returns:
+        A function that takes a list with one array per input, and returns one per output.
+
+    Raises:
+        VecQError: If `threads` is below 1, the kernels do not run here, there is no C compiler,
+            or a node is too large for the engine.
+
+    Example:
+        >>> engine = load(graph, threads=1)
+        >>> (codes,) = engine([np.zeros((5, *graph.inputs[0].shape), int)])
+        >>> codes.shape
+        (5, 1, 1, 10)
     """
     threads = usable_cores() if threads is None else threads
     if threads < 1:
@@ -45,7 +62,7 @@ class Engine:
         self.threads, self.kernels = threads, kernels
         self._run = library.engine(kernels).vq_run
         self._run.argtypes, self._run.restype = [ctypes.c_char_p], ctypes.c_int64
-        self._program = Program(graph, tiles=library.KERNELS[kernels].tiles)
+        self._program = Program(graph, library.KERNELS[kernels])
         self._request = struct.Struct(f"P3qPq{len(graph.inputs) + len(graph.outputs)}P").pack
         #: Working memory that no call is using, with its address. Fresh pages would cost more
         #: than a small model does.
@@ -56,6 +73,10 @@ class Engine:
         self._floats = [(edge.shape, _FLOAT32) for edge in graph.output_edges]
         single = len(graph.inputs) == len(graph.outputs) == 1
         self._sample_shape = graph.input_edges[0].shape if single else None
+        self._code_type = (
+            floats.code_type(graph.input_edges[0], graph.inputs[0]) if single else None
+        )
+        self._gives_codes = all(map(floats.gives_codes, graph.output_edges, graph.outputs))
 
     def __call__(self, codes: Sequence[Array]) -> list[Array]:
         inputs = []
@@ -84,30 +105,43 @@ class Engine:
     def at_once(self, x: Any) -> Array | None:
         """As `from_floats` for a model of one input and one output, with the least overhead.
 
-        Also returns None unless `x` is a contiguous batch of the input's shape, and soon done.
+        It also takes bytes. It returns None unless `x` is a contiguous batch of the input's shape,
+        and soon done.
         """
-        if type(x) is not np.ndarray or x.dtype != _FLOAT32 or x.shape[1:] != self._sample_shape:
+        if type(x) is not np.ndarray or x.shape[1:] != self._sample_shape or not x.ndim:
             return None
-        if not (x.ndim and 0 < len(x) * self._program.work <= _SHORT_WORK):
+        flags, dtype = x.flags, x.dtype
+        if not (0 < len(x) * self._program.work <= _SHORT_WORK and flags.c_contiguous):
             return None
-        flags = x.flags
-        outputs = self._through_edges([x]) if flags.c_contiguous and flags.aligned else None
+        if dtype == _FLOAT32 and flags.aligned:
+            outputs = self._through_edges([x])
+        elif dtype.char in "bB":
+            is_codes = dtype.char == self._code_type
+            outputs = (
+                self._through_edges([x], 0) if is_codes else self.from_floats([x.astype(_FLOAT32)])
+            )
+        else:
+            return None
         return outputs[0] if outputs else None
 
-    def _through_edges(self, inputs: list[Array]) -> list[Array] | None:
+    def _through_edges(self, inputs: list[Array], edges: int = _FLOAT_INPUTS) -> list[Array] | None:
         if self._program.decodes:
-            return self._launch(inputs, _FLOAT_INPUTS | _FLOAT_OUTPUTS)
-        codes = self._launch(inputs, _FLOAT_INPUTS)
-        return None if codes is None else list(map(decode, self._output_edges, codes))
+            return self._launch(inputs, edges | _FLOAT_OUTPUTS)
+        if (codes := self._launch(inputs, edges)) is None:
+            return None
+        pairs = zip(self._output_edges, codes, strict=True)
+        if self._gives_codes:
+            return [y.reshape(len(y), *edge.shape) for edge, y in pairs]
+        return [decode(edge, y) for edge, y in pairs]
 
-    def _launch(self, inputs: list[Array], floats: int) -> list[Array] | None:
+    def _launch(self, inputs: list[Array], edges: int) -> list[Array] | None:
         """The outputs, or None if the engine found an input unusual."""
         count = len(inputs[0])
-        forms = self._floats if floats & _FLOAT_OUTPUTS else self._codes
+        forms = self._floats if edges & _FLOAT_OUTPUTS else self._codes
         outputs = [np.empty((count, *shape), dtype) for shape, dtype in forms]
         if not count:
             return outputs
-        head = self._program.address, count, self.threads, floats
+        head = self._program.address, count, self.threads, edges
         ports = [array.ctypes.data for array in inputs + outputs]
         try:
             memory, address = self._spare.pop()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import posixpath
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +15,10 @@ from vecq_hw.errors import VecQError
 
 FOLDER = Path(__file__).parent
 
-_FLAGS = "-std=c99 -O3 -fPIC -shared -pthread -ffp-contract=off -fno-math-errno -fno-trapping-math"
+_FLAGS = (
+    "-std=c99 -O2 -ftree-vectorize -fPIC -shared -pthread "
+    "-ffp-contract=off -fno-math-errno -fno-trapping-math"
+)
 _AVX512 = "-mavx512vnni -mavx512bw -mavx512dq -mavx512vl -mprefer-vector-width=512"
 
 
@@ -24,6 +29,10 @@ class Kernels:
     flags: str
     #: Whether it multiplies on AMX's tiles, which want their windows gathered.
     tiles: bool = False
+
+    @property
+    def avx512(self) -> bool:
+        return _AVX512 in self.flags
 
 
 #: In the order of host/probe.c. A processor that runs one also runs those before it.
@@ -56,12 +65,23 @@ def compiler() -> tuple[str, ...]:
     return tuple(common.find_tool("CC", ("cc", "gcc", "clang"), fix))
 
 
+def _with_headers(path: str) -> dict[str, str]:
+    """A source file and ours that it includes, so that a change to another needs no new build."""
+    files, waiting = {}, [path]
+    while waiting:
+        if (path := waiting.pop()) not in files:
+            files[path] = (FOLDER / path).read_text("utf-8")
+            names = re.findall(r'^# *include "(.+?)"', files[path], re.MULTILINE)
+            waiting += [posixpath.normpath(f"{path}/../{name}") for name in names]
+    return files
+
+
 @functools.cache
 def _build(command: Sequence[str], source: str, flags: str) -> ctypes.CDLL:
     options = f"{_FLAGS} {flags} -MD -MF library.d host/{source} -o library.so -lm".split()
     folder = builds.cached(
         "c",
-        sources("kernels", "host"),
+        _with_headers(f"host/{source}"),
         builds.tool_key([*command, *options]),
         lambda staged: common.run_tool([*command, *options], staged, "Building the C engine"),
     )

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,11 +21,14 @@ from vecq_hw.backends.c.structs import (
     type_of,
 )
 from vecq_hw.ir import Array
+from vecq_hw.sim import plain
 
 STRIP, WIDEST = defined("STRIP"), defined("WIDEST")
 INT32 = (1 << 31) - 1
 #: Beyond this many, a search beats comparing with all.
 _FEW_THRESHOLDS = 128
+#: Wider values are taken to be sums rather than codes.
+_CODE_BITS = 10
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,25 @@ def is_small(op: ir.Rescale, x: ir.Tensor) -> bool:
     return max(map(abs, op.sum_range(x))) <= INT32
 
 
+def is_quick(node: ir.Node) -> bool:
+    """Whether a pointwise node has a link that beats a large table."""
+    if isinstance(node.op, ir.Threshold):
+        return node.op.thresholds.shape[1] < WIDEST
+    return _pointwise(node, node.output.channels)["kind"] != Symbol("link_plain")
+
+
+def tabulated(node: ir.Node, codes: Array) -> Array | None:
+    """A pointwise node's results for `codes`, if all its channels have the same."""
+    arrays = {name: v for name, v in vars(node.op).items() if isinstance(v, np.ndarray)}
+    if not all((v == v[:1]).all() for v in arrays.values()):
+        return None
+    op = copy.copy(node.op)
+    vars(op).update({name: v[:1] for name, v in arrays.items()})
+    x, y = (replace(t, shape=(1, codes.size, 1)) for t in (*node.inputs, node.output))
+    results = plain.evaluate(ir.Node(node.name, op, (x,), y), codes.reshape(1, *x.shape))
+    return results.astype(np.int64).ravel()
+
+
 def describe(
     links: Sequence[Link],
     width: int,
@@ -69,7 +92,6 @@ def describe(
             number += 1
         else:
             structs.append(_pointwise(link.node, width))
-    structs = structs or [_link("keep", width)]
     return {
         "links": memory.pointer(*structs),
         "length": len(structs),
@@ -83,10 +105,10 @@ def _link(
     kind: str, width: int, rows: Sequence[Array] = (), table: object = None, **numbers: int
 ) -> Struct:
     """Each of `rows` repeats along the width, and wraps to 32 bits."""
-    constants = np.zeros((len(rows), width + WIDEST), np.int32)
-    for target, row in zip(constants, rows, strict=True):
+    constants = np.zeros((max(4, len(rows)), width + WIDEST), np.int32)
+    for target, row in zip(constants, rows, strict=False):
         target[:width].reshape(-1, len(row))[...] = row.astype(np.int64).astype(np.int32)
-    names = ("count", "lift", "shift", "lo", "hi", "input", "type")
+    names = ("count", "shift", "lo", "hi", "input", "type")
     members = {name: numbers.get(name, 0) for name in names}
     return {"kind": Symbol(f"link_{kind}"), **members, "constants": constants, "table": table}
 
@@ -122,7 +144,11 @@ def _pointwise(node: ir.Node, width: int) -> Struct:
         return _link("threshold", width, rows, count=len(rows) - 1, lo=op.base)
     if isinstance(op, ir.Table):
         starts = np.arange(len(op.values)) * op.values.shape[1] - x.lo
-        return _link("table", width, [starts], op.values.astype(np.int32))
+        base = node.output.lo
+        if node.output.hi - base < 256:
+            table = (op.values.astype(np.int64) - base).astype(np.uint8)
+            return _link("table", width, [starts], table, lo=base, type=Symbol("u8"))
+        return _link("table", width, [starts], op.values.astype(np.int32), type=Symbol("i32"))
     if isinstance(op, ir.Piecewise) and (link := _piecewise(op, x, width)):
         return link
     output = Pointer("vq_output", params.output(node.output, node))
@@ -132,31 +158,30 @@ def _pointwise(node: ir.Node, width: int) -> Struct:
 def _rescale(op: ir.Rescale, x: ir.Tensor, width: int) -> Struct | None:
     """Where the sum needs 64 bits, the factors are scaled until the level is its high half."""
     largest_sum = max(map(abs, op.sum_range(x)))
-    if largest_sum <= INT32:
-        rows, numbers = _small(op)
-        return _link("small_rescale", width, rows, None, **numbers)
     missing = max(0, 32 - op.shift)
     up = min(missing, 31 - int(np.abs(op.multiplier).max()).bit_length())
     lift, shift = missing - up, max(0, op.shift - 32)
-    if up < 0 or x.magnitude << lift > INT32 or largest_sum << missing >= 1 << 63:
+    scales = up >= 0 and x.magnitude << lift <= INT32 and largest_sum << missing < 1 << 63
+    # The sums of a layer take the wide form even if they need not: vq_direct.h has no other.
+    if largest_sum <= INT32 and (x.bits <= _CODE_BITS or not scales):
+        rows, numbers = _small(op)
+        return _link("small_rescale", width, rows, None, **numbers)
+    if not scales:
         return None
     rows = [op.multiplier.astype(np.int64) << up, *_halves(op.addend.astype(np.int64) << missing)]
-    kind = "rescale" if lift or shift else "high_rescale"
-    return _link(kind, width, rows, lift=lift, shift=shift, lo=op.lo, hi=op.hi)
+    kind = "lift" if lift else "shift" if shift else "high"
+    return _link(f"{kind}_rescale", width, rows, shift=lift + shift, lo=op.lo, hi=op.hi)
 
 
 def _byte_table(node: ir.Node, width: int) -> Struct | None:
-    op, (x,), y = node.op, node.inputs, node.output
-    if max(x.hi - x.lo, y.hi - y.lo) > 255:
+    (x,), y = node.inputs, node.output
+    if x.hi - x.lo > 511 or y.hi - y.lo > 255:
         return None
-    if isinstance(op, ir.Threshold) and len(op.sign) == 1:
-        op = op.as_table(x)
-    if isinstance(op, ir.Piecewise) and len(op.lo) == 1:
-        op = ir.Table(op.apply(np.arange(x.lo, x.hi + 1)[None]))
-    if not isinstance(op, ir.Table) or len(op.values) > 1:
+    if (values := tabulated(node, np.arange(x.lo, x.hi + 1))) is None:
         return None
-    table = np.resize(op.values.astype(np.int64) - y.lo, 256).astype(np.uint8)
-    return _link("byte_table", width, table=table, lo=y.lo, hi=x.lo)
+    size = 256 if len(values) <= 256 else 512
+    table = np.resize(values - y.lo, size).astype(np.uint8)
+    return _link("byte_table", width, table=table, count=size, lo=y.lo, hi=x.lo)
 
 
 def _piecewise(op: ir.Piecewise, x: ir.Tensor, width: int) -> Struct | None:

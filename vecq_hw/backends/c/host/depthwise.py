@@ -6,15 +6,15 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.backends.c.host import gemm
-from vecq_hw.backends.c.host.chain import STRIP, padded
+from vecq_hw.backends.c.host.chain import STRIP, WIDEST, padded
 from vecq_hw.backends.c.structs import Struct, storage
 
 #: The copy of a band should stay about this small, to be near the core.
 _BAND_BYTES = 48 << 10
 
 
-def describe(node: ir.Node, op: ir.Conv) -> Struct:
-    """All but the chain."""
+def describe(node: ir.Node, op: ir.Conv, *, in_runs: bool) -> Struct:
+    """All but the chain. `in_runs` says that the build has kernels for whole rows of taps."""
     x, window, (height, width, channels) = node.inputs[0], op.window, node.output.shape
     zero = -128 if storage(x) == np.int8 else 0
     source = gemm.image(node, window, zero)
@@ -35,10 +35,14 @@ def describe(node: ir.Node, op: ir.Conv) -> Struct:
             of_row = slice(number * columns, (number + 1) * columns)
             weights[phase, :, of_row, :channels, place] = planes[:, :, row].swapaxes(1, 2)
 
-    strips = [weights[..., at : at + STRIP, :].ravel() for at in range(0, channels, STRIP)]
+    usual = in_runs and columns in (3, 5) and column_gap == 1 and window.stride[1] <= 2
+    run = columns if usual else 1
+    sheets = weights.reshape(*weights.shape[:3], -1, 4 * WIDEST).transpose(3, 0, 1, 2, 4)
     bias = zero * values.sum(axis=(1, 2), dtype=np.int64)
     lines = _BAND_BYTES // (source["padded_width"] * min(STRIP, padded(channels)))
     lines = max(lines, 2 * window.span[0] + 6) // 4 * 4
+    band = min(height, (lines - window.span[0]) // window.stride[0] + 1)
+    layer_count = ((band - 1) * window.stride[0] + window.span[0] + 3) // 4
     return {
         "x": source,
         "y_height": height,
@@ -46,20 +50,20 @@ def describe(node: ir.Node, op: ir.Conv) -> Struct:
         "stride_h": window.stride[0],
         "stride_w": window.stride[1],
         "span": window.span[0],
-        "band": min(height, (lines - window.span[0]) // window.stride[0] + 1),
+        "band": band,
         "pixels": 7 if -width % 7 < -width % 8 else 8,
         "planes": len(planes),
-        "most_taps": most_taps,
-        "taps": taps,
-        "offsets": offsets,
-        "weights": np.concatenate(strips),
+        "run": run,
+        "most_taps": most_taps // run,
+        # With room for the pixels that are read beyond the end. Odd, to spread over the cache.
+        "sheet": layer_count * source["padded_width"] + 8 * window.stride[1] | 1,
+        "taps": taps // run,
+        "offsets": offsets[:, ::run],
+        "weights": gemm.coded(sheets, ir.Grid(8, 1, 0)),
         "bias": np.resize(bias, padded(channels)).astype(np.int32),
     }
 
 
 def scratch_bytes(depthwise: Struct) -> int:
-    """For one band, and the pixels that are read beyond its end."""
-    x = depthwise["x"]
-    layers = ((depthwise["band"] - 1) * depthwise["stride_h"] + depthwise["span"] + 3) // 4
-    pixels = layers * x["padded_width"] + depthwise["pixels"] * depthwise["stride_w"]
-    return int(4 * pixels * min(STRIP, padded(x["channels"])))
+    """For the copy of one band."""
+    return int(4 * depthwise["sheet"] * min(STRIP, padded(depthwise["x"]["channels"])))

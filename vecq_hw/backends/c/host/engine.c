@@ -13,11 +13,24 @@
 #include "vq_maps.h"
 #include "vq_pairs.h"
 #include "vq_team.h"
+#include "vq_winograd.h"
 
 /* The host's own kernels, and then those of a generated project. */
 enum {
-    VQ_RUN_GEMM, VQ_RUN_DEPTHWISE, VQ_RUN_MAP, VQ_RUN_PAIRS, VQ_RUN_LOOP, VQ_RUN_COPY, VQ_RUN_FILL,
-    VQ_RUN_ADD, VQ_RUN_MUL, VQ_RUN_POOL, VQ_RUN_RESAMPLE, VQ_RUN_SHUFFLE, VQ_RUN_EMBEDDING,
+    VQ_RUN_GEMM,
+    VQ_RUN_WINOGRAD,
+    VQ_RUN_DEPTHWISE,
+    VQ_RUN_MAP,
+    VQ_RUN_PAIRS,
+    VQ_RUN_LOOP,
+    VQ_RUN_COPY,
+    VQ_RUN_FILL,
+    VQ_RUN_ADD,
+    VQ_RUN_MUL,
+    VQ_RUN_POOL,
+    VQ_RUN_RESAMPLE,
+    VQ_RUN_SHUFFLE,
+    VQ_RUN_EMBEDDING,
     VQ_RUN_MATMUL
 };
 enum { ARENA = -1 };
@@ -118,7 +131,7 @@ static void run_shared(const batch *b, kernel *run, const job *j, int64_t work)
 
 static void run_steps(const batch *b, const step *s, int32_t length, ptrdiff_t time)
 {
-    static kernel *const own[] = {run_gemm, run_depthwise, run_map, run_pairs};
+    static kernel *const own[] = {run_gemm, run_winograd, run_depthwise, run_map, run_pairs};
     for (const step *end = s + length; s < end; s += 1 + s->length) {
         if (s->kernel == VQ_RUN_LOOP) {
             for (ptrdiff_t t = 0; t < s->repeats; t++) run_steps(b, s + 1, s->length, t);
@@ -146,7 +159,8 @@ static int run_batch(const call *c, batch *b, ptrdiff_t first)
     }
     for (int32_t port = 0; port < m->inputs && has_edge(c, port); port++) {
         const ptrdiff_t size = (ptrdiff_t)m->encoders[port].planes * m->encoders[port].pixels;
-        const job j = {&c->tallies[port], b->samples, {c->ports[port] + 4 * first * size}, b->ports[port]};
+        const job j = {
+            &c->tallies[port], b->samples, {c->ports[port] + 4 * first * size}, b->ports[port]};
         run_shared(b, run_input, &j, size * FLOAT_WORK);
         if (__atomic_load_n(&c->tallies[port].invalid, __ATOMIC_RELAXED)) return 0;
     }
@@ -229,7 +243,8 @@ int64_t vq_run(const request *r)
     ptrdiff_t started = 0;
     for (; started < size; started++) { /* those that start take the samples of those that do not */
         worker *w = &workers[started];
-        *w = (worker){.call = &c, .memory = r->memory + (-(uintptr_t)r->memory & 63) + started * each};
+        *w = (worker){.call = &c,
+                      .memory = r->memory + (-(uintptr_t)r->memory & 63) + started * each};
         if (started && pthread_create(&w->thread, NULL, work, w)) break;
     }
     work(workers);

@@ -8,10 +8,11 @@ from vecq_hw import ir
 from vecq_hw.backends.c import edges
 from vecq_hw.backends.c.structs import Pointer, Struct, Symbol, storage, type_of
 from vecq_hw.ir import Array
+from vecq_hw.ir.edges import EXACT, Edge
 
 
 def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
-    planes = x.channels if edge.channels_first and x.pixels > 1 else 1
+    planes = x.channels if _transposes(edge, x) else 1
     sizes = {"planes": planes, "pixels": x.size // planes}
     constants = _constants(edge, x, planes)
     if constants is None:
@@ -31,7 +32,7 @@ def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
 
 def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct | None:
     """None if the edge has a function: only numpy's own gives numpy's last bit."""
-    if edge.function or edge.steps or edge.final_steps or edge.dtype != "float32":
+    if not _only_scales(edge) or edge.dtype != "float32":
         return None
     return {
         "pixels": y.pixels,
@@ -41,6 +42,27 @@ def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct | None:
         "scale": np.broadcast_to(edge.scale, y.channels).astype(np.float64),
         "bias": np.broadcast_to(edge.bias, y.channels).astype(np.float64),
     }
+
+
+def code_type(edge: ir.InputEdge, x: ir.Tensor) -> str | None:
+    """The character of the numpy type whose every array is the input's codes, as an int8 file's."""
+    limits = np.iinfo(storage(x))
+    passes = edge.rounding == EXACT and not edge.steps and not _transposes(edge, x)
+    return storage(x).char if passes and (x.lo, x.hi) == (limits.min, limits.max) else None
+
+
+def gives_codes(edge: ir.OutputEdge, y: ir.Tensor) -> bool:
+    """Whether the output is its codes, unchanged."""
+    unscaled = bool(np.all(edge.scale == 1) and np.all(edge.bias == 0))
+    return unscaled and _only_scales(edge) and storage(y) == edge.dtype and not _transposes(edge, y)
+
+
+def _transposes(edge: Edge, tensor: ir.Tensor) -> bool:
+    return edge.channels_first and min(tensor.pixels, tensor.channels) > 1
+
+
+def _only_scales(edge: ir.OutputEdge) -> bool:
+    return not (edge.function or edge.steps or edge.final_steps)
 
 
 def _constants(edge: ir.InputEdge, x: ir.Tensor, planes: int) -> Array | None:

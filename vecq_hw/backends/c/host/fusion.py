@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from vecq_hw import ir
 from vecq_hw.backends.c.host import chain, gemm, maps
 from vecq_hw.backends.c.host.chain import Link, fits
@@ -54,7 +56,7 @@ def _fuse(steps: Sequence[Step | Loop], private: set[Buffer]) -> list[Step | Loo
 
 
 def _chained(step: Step) -> Chained | None:
-    work = step.work
+    work = _by_table(step.work) if isinstance(step.work, Fused) else step.work
     if isinstance(work, Copy) and fits(work.source, work.target):
         width, result, links = work.source.channels, work.target, []
     elif isinstance(work, Fused) and _has_kernel(work):
@@ -68,6 +70,29 @@ def _chained(step: Step) -> Chained | None:
     return Chained(step.name, work, *places, width=width, result=result, links=links)
 
 
+def _by_table(work: Fused) -> Fused:
+    """An Add of two bytes and its stage as one table, where they are beyond a 32-bit rescale.
+
+    Int8 files have these, as their operands keep scales of their own.
+    """
+    head, op, stage = work.head, work.head.op, work.stage
+    if not isinstance(op, ir.Add) or stage is None or not fits(*head.inputs):
+        return work
+    (a, b), ones = head.inputs, np.ones_like(op.left)
+    quick = fits(head.output) and chain.is_quick(stage)
+    shared = (op.left == op.left[0]).all() and (op.right == op.right[0]).all()
+    if quick or not shared or max(a.hi - a.lo, b.hi - b.lo) > 255:
+        return work
+    a_codes, b_codes = (np.arange(x.lo, x.hi + 1) for x in (a, b))
+    values = chain.tabulated(stage, np.add.outer(op.left[0] * a_codes, op.right[0] * b_codes))
+    if values is None:
+        return work
+    pairing = ir.Add(len(b_codes) * ones.astype(np.int64), ones)
+    pair = ir.Tensor(head.output.name, *pairing.infer(a, b))
+    lookup = ir.Node(stage.name, ir.Table(values[None]), (pair,), stage.output)
+    return replace(work, head=ir.Node(head.name, pairing, (a, b), pair), stage=lookup)
+
+
 def _has_kernel(work: Fused) -> bool:
     head = work.head
     if not fits(*head.inputs, head.output, work.result):
@@ -76,6 +101,8 @@ def _has_kernel(work: Fused) -> bool:
         return gemm.is_narrow(head, head.op)
     if isinstance(head.op, ir.MatMul):
         return all(storage(x).itemsize == 1 for x in head.inputs)
+    if isinstance(head.op, ir.Shuffle):
+        return maps.repeats(head.op)
     return isinstance(head.op, ir.Add | ir.Mul | ir.Pool | ir.Resample)
 
 

@@ -33,7 +33,7 @@ def runs_depthwise(node: ir.Node, op: ir.Conv) -> bool:
 def describe(fused: Fused, op: ir.Conv, *, narrow: bool, has_slack: bool, tiles: bool) -> Struct:
     """All but the chain. `has_slack` says that reads may run past the input's end."""
     x, window = fused.head.inputs[0], op.window
-    zero = 0 if storage(x) == np.uint8 else x.lo
+    zero = zero_of(x)
     source = image(fused.head, window, zero)
     width = source["padded_width"]
     runs = _runs(op, width) * x.channels
@@ -82,12 +82,17 @@ def describe(fused: Fused, op: ir.Conv, *, narrow: bool, has_slack: bool, tiles:
         "splits_strips": values.size > 4 * x.size and op.groups == 1,
         "corners": (corners * x.channels).astype(np.int32),
         "offsets": offsets.astype(np.int32),
-        "weights": _coded(_in_strips(planes, strip, depth), grid or ir.Grid(8, 1, 0)),
-        "packed": _packed(values, op.weights.grid, depth) if packs else _coded(None, None),
+        "weights": coded(_in_strips(planes, strip, depth), grid or ir.Grid(8, 1, 0)),
+        "packed": _packed(values, op.weights.grid, depth) if packs else coded(None, None),
         "bias": _by_group(bias, np.int32),
         "wide_bias": None if narrow else _by_group(bias, np.int64),
         "falling": _by_group(falling, np.int32),
     }
+
+
+def zero_of(x: ir.Tensor) -> int:
+    """The value that the bytes of its planes count from."""
+    return 0 if storage(x) == np.uint8 else x.lo
 
 
 def image(node: ir.Node, window: ir.Window, zero: int) -> Struct:
@@ -113,7 +118,7 @@ def image(node: ir.Node, window: ir.Window, zero: int) -> Struct:
 def plane_bytes(gemm: Struct) -> int:
     """For the padded input of one sample."""
     x = gemm["x"]
-    planes = 0 if gemm["in_place"] else gemm["x_planes"]
+    planes = 0 if gemm.get("in_place") else gemm.get("x_planes", 1)
     return int(planes * x["padded_height"] * x["padded_width"] * x["channels"])
 
 
@@ -148,7 +153,7 @@ def _stored(values: Array, grid: ir.Grid) -> Array:
     return np.asarray((values.astype(np.int64) - grid.offset) // grid.step)
 
 
-def _coded(stored: Array | None, grid: ir.Grid | None) -> Struct:
+def coded(stored: Array | None, grid: ir.Grid | None) -> Struct:
     grid = grid or ir.Grid(0, 0, 0)
     return {"stored": stored, "bits": grid.bits, "scale": grid.step, "offset": grid.offset}
 
@@ -178,13 +183,13 @@ def _in_strips(planes: list[Array], strip: int, depth: int) -> Array:
 def _packed(values: Array, grid: ir.Grid, depth: int) -> Struct:
     """Codes of 2 or 4 bits, as multiply_codes reads them."""
     if grid.bits > 4 or abs(grid.offset) > 64:
-        return _coded(None, None)
+        return coded(None, None)
     bits = 2 if grid.bits <= 2 else 4
     codes = (values.astype(np.int8) - np.int8(grid.offset)) >> (grid.step - 1)
     words = _words(codes, -(-values.shape[1] // STRIP) * STRIP, depth).view(np.uint32)
     fields = words.reshape(-1, bits // 2, 8 // bits, WIDEST, depth // 4)
     packed = np.bitwise_or.reduce([fields[:, :, i] << (i * bits) for i in range(8 // bits)])
-    return _coded(packed.transpose(0, 3, 1, 2), ir.Grid(bits, grid.step, grid.offset))
+    return coded(packed.transpose(0, 3, 1, 2), ir.Grid(bits, grid.step, grid.offset))
 
 
 def _by_group(values: Array, dtype: type[np.integer]) -> Array:

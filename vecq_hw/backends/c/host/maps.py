@@ -16,7 +16,8 @@ _NO_TAPS: Struct = {"index": None, "weight": None, "count": 0}
 
 def row_width(node: ir.Node) -> int:
     """The values in each row that the node's kernel gives."""
-    return node.output.shape[1] if _repeats(node) else node.output.channels
+    x, y = node.inputs[0], node.output
+    return y.size // x.size if isinstance(node.op, ir.Shuffle) else y.channels
 
 
 def joined_rows(rows: int, width: int) -> int:
@@ -30,15 +31,16 @@ def each(x: ir.Tensor, rows: int, x_stride: int) -> Struct:
     return _map("each", x, rows, x_stride)
 
 
-def describe(node: ir.Node, op: ir.Pool | ir.Resample) -> Struct:
-    """All but the chain."""
+def describe(node: ir.Node, op: ir.Pool | ir.Resample | ir.Shuffle, *, alone: bool) -> Struct:
+    """All but the chain, which is empty if the node is `alone`."""
     x, y = node.inputs[0], node.output
-    if _repeats(node):
+    if isinstance(op, ir.Shuffle):
         return _map("repeat", x, x.size, 1)
     if isinstance(op, ir.Resample):
         filled = np.logical_or.outer(op.rows.filled, op.columns.filled)
         return _with_taps(node, op.rows, op.columns, filled * op.fill)
-    window, maximum = op.window, {"maximum": op.kind == "max"}
+    window = op.window
+    maximum: Struct = {"maximum": op.kind == "max"}
     if x.channels == 1 and window == ir.Window((1, x.shape[1]), (1, window.stride[1])):
         return _map("rows", x, y.size, x.shape[1]) | maximum
     lines, columns = (_window_taps(window, x, y, axis) for axis in (0, 1))
@@ -46,6 +48,8 @@ def describe(node: ir.Node, op: ir.Pool | ir.Resample) -> Struct:
     start = outside * window.pad_value
     if op.kind == "max":
         start = np.where(outside, window.pad_value, -INT32)
+        if alone and storage(x).itemsize == 1 and x.channels >= STRIP:
+            maximum |= {"form": Symbol("map_bytes")}
     return _with_taps(node, lines, columns, start) | maximum
 
 
@@ -67,13 +71,10 @@ def scratch_bytes(pair: Struct) -> int:
     return int((pair["terms"] + 3) * (STRIP + TILE_ROWS))
 
 
-def _repeats(node: ir.Node) -> bool:
-    """Whether it only repeats each value of a single column, as a norm or a softmax does."""
-    op, x = node.op, node.inputs[0]
-    if not isinstance(op, ir.Resample) or x.shape[1:] != (1, 1):
-        return False
-    picks = all(t.weight.shape[1] == 1 and (t.weight == 1).all() for t in (op.rows, op.columns))
-    return picks and np.array_equal(op.rows.index[:, 0], np.arange(x.size))
+def repeats(op: ir.Shuffle) -> bool:
+    """Whether it only repeats each value, as the broadcasts of a norm or a softmax do."""
+    count = len(op.index) // op.block
+    return count >= 4 and np.array_equal(op.index, np.arange(op.block).repeat(count))
 
 
 def _map(form: str, x: ir.Tensor, rows: int, x_stride: int) -> Struct:

@@ -9,13 +9,16 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.backends.c import arena, params
-from vecq_hw.backends.c.host import chain, depthwise, floats, gemm, maps
+from vecq_hw.backends.c.host import chain, depthwise, floats, gemm, maps, winograd
 from vecq_hw.backends.c.host.fusion import Chained, fuse
+from vecq_hw.backends.c.library import Kernels
 from vecq_hw.backends.c.schedule import Buffer, Copy, Fused, Loop, Place, Step, calls, schedule
 from vecq_hw.backends.c.structs import Long, Struct, StructMemory, Symbol, storage
+from vecq_hw.ir import Array
 
 _ARENA = -1
 _CACHE_LINE = 64
+_STREAMING = ("gemm", "winograd", "depthwise")
 #: A thread takes as many samples at a time as stay in this much cache. Dense layers that are larger
 #: still justify more, up to the limit.
 _CACHE_BYTES, _BATCH_BYTES = 384 << 10, 16 << 20
@@ -26,12 +29,14 @@ _LINK_WORK, _PLAIN_WORK = 20, 100
 class Program:
     """Keeps alive everything that the struct at `address` points to."""
 
-    def __init__(self, graph: ir.Graph, *, tiles: bool) -> None:
-        self._memory, self._tiles = StructMemory(), tiles
+    def __init__(self, graph: ir.Graph, kernels: Kernels) -> None:
+        self._memory, self._kernels = StructMemory(), kernels
         self._plane_bytes = self._scratch_bytes = 0
         steps = fuse(schedule(graph))
         arena_bytes = _plan(steps)
-        table = self._table(steps)
+        described = {step: self._describe(step) for step in calls(steps)}
+        self._weights = _pool([s["weights"] for k, s in described.values() if k in _STREAMING])
+        table = self._table(steps, described)
         #: Of one sample, in multiply-adds.
         self.work = _work(steps)
         encoders = map(floats.encoder, graph.input_edges, graph.inputs)
@@ -57,14 +62,16 @@ class Program:
         }
         self.address = self._memory.pointer(program).value
 
-    def _table(self, steps: Sequence[Step | Loop]) -> list[Struct]:
+    def _table(
+        self, steps: Sequence[Step | Loop], described: dict[Step, tuple[str, Struct]]
+    ) -> list[Struct]:
         table = []
         for step in steps:
             if isinstance(step, Loop):
-                body = self._table(step.steps)
+                body = self._table(step.steps, described)
                 table += [_entry("loop", repeats=step.repeats, length=len(body)), *body]
                 continue
-            kernel, struct = self._describe(step)
+            kernel, struct = described[step]
             operands = self._memory.pointer(*map(_operand, (step.output, *step.inputs)))
             details = len(step.inputs), _work([step]), self._memory.pointer(struct), operands
             table.append(_entry(kernel, *details))
@@ -84,24 +91,28 @@ class Program:
             ending = chain.describe([], 0, work.result, work.result.channels, 1, self._memory)
             return "gemm", {"chain": ending} | self._gemm(step, work, op)
         ending = self._chain(step, step.width, step.width)
-        if isinstance(op, ir.Pool | ir.Resample):
-            return "map", ending | maps.describe(node, op)
+        if isinstance(op, ir.Pool | ir.Resample | ir.Shuffle):
+            return "map", ending | maps.describe(node, op, alone=not step.links)
         if isinstance(op, ir.MatMul):
             struct = maps.pairs(node, op)
             self._reserve(maps.scratch_bytes(struct))
             return "pairs", ending | struct
         assert isinstance(op, ir.Conv)
         if gemm.runs_depthwise(node, op):
-            struct = depthwise.describe(node, op)
+            struct = depthwise.describe(node, op, in_runs=self._kernels.avx512)
             self._reserve(depthwise.scratch_bytes(struct))
             return "depthwise", ending | struct
+        if not self._kernels.tiles and (patches := winograd.describe(work, op)):
+            self._reserve(winograd.scratch_bytes(patches), gemm.plane_bytes(patches))
+            return "winograd", ending | patches
         return "gemm", ending | self._gemm(step, work, op)
 
     def _gemm(self, step: Step, work: Fused, op: ir.Conv) -> Struct:
         narrow, in_arena = isinstance(step, Chained), step.inputs[0].buffer.port is None
-        struct = gemm.describe(work, op, narrow=narrow, has_slack=in_arena, tiles=self._tiles)
-        self._reserve(gemm.scratch_bytes(struct))
-        self._plane_bytes = max(self._plane_bytes, gemm.plane_bytes(struct))
+        struct = gemm.describe(
+            work, op, narrow=narrow, has_slack=in_arena, tiles=self._kernels.tiles
+        )
+        self._reserve(gemm.scratch_bytes(struct), gemm.plane_bytes(struct))
         return struct
 
     def _elementwise(self, step: Chained) -> Struct:
@@ -123,8 +134,22 @@ class Program:
         sizes = width, step.result, y_stride, len(step.inputs)
         return {"chain": chain.describe(step.links, *sizes, self._memory)}
 
-    def _reserve(self, scratch_bytes: int) -> None:
+    def _reserve(self, scratch_bytes: int, plane_bytes: int = 0) -> None:
+        self._plane_bytes = max(self._plane_bytes, plane_bytes)
         self._scratch_bytes = max(self._scratch_bytes, scratch_bytes)
+
+
+def _pool(weights: Sequence[Struct]) -> Array:
+    """Move the layers' weights into one block, so that each layer fetches ahead for the next."""
+    sizes = [-(-layer["stored"].nbytes // _CACHE_LINE) * _CACHE_LINE for layer in weights]
+    block = np.empty(sum(sizes) + _CACHE_LINE, np.uint8)
+    at = -block.ctypes.data % _CACHE_LINE
+    for layer, size in zip(weights, sizes, strict=True):
+        stored = layer["stored"].ravel().view(np.uint8)
+        block[at : at + len(stored)] = stored
+        layer["stored"] = ctypes.c_void_p(block.ctypes.data + at)
+        at += size
+    return block
 
 
 def _plan(steps: Sequence[Step | Loop]) -> int:

@@ -15,33 +15,33 @@
 
 /* Each kind with its rows of constants. A `sum` takes two rows: its low and its high half. */
 enum {
-    VQ_LINK_KEEP,
     VQ_LINK_SMALL_RESCALE, /* multiplier, addend: all within 32 bits */
     VQ_LINK_HIGH_RESCALE,  /* multiplier, sum: the level is the high half of the result */
-    VQ_LINK_RESCALE,       /* the same, with shifts before and after */
+    VQ_LINK_LIFT_RESCALE,  /* the same, after a shift to the left */
+    VQ_LINK_SHIFT_RESCALE, /* the same, before a shift to the right */
     VQ_LINK_ADD,           /* a small rescale of the other operand; the two factors */
     VQ_LINK_MUL,           /* a small rescale of the other operand */
     VQ_LINK_THRESHOLD,     /* sign, thresholds */
-    VQ_LINK_BYTE_TABLE,    /* none: 256 bytes serve all channels */
-    VQ_LINK_TABLE,         /* where the channel's row would have the input 0 */
+    VQ_LINK_BYTE_TABLE,    /* none: 256 or 512 bytes serve all channels */
     VQ_LINK_PIECEWISE,     /* lo, hi; for each piece: start, multiplier, sum, shift, tie */
+    VQ_LINK_TABLE,         /* where the channel's row would have the input 0 */
     VQ_LINK_PLAIN          /* none: the kernel of the generated project */
 };
 
 typedef struct {
     int32_t kind;
-    int32_t count;       /* of thresholds, pieces or table entries */
-    int32_t lift, shift; /* to the left before the product; to the right after it */
+    int32_t count; /* of thresholds, pieces, bytes or channels; 1 if the operand has a rescale */
+    int32_t shift;
     int32_t lo, hi;      /* the clamp; `lo` is also a base, and `hi` a byte table's first input */
-    int32_t input, type; /* the other operand */
-    const int32_t *constants; /* [row][width + WIDEST] */
+    int32_t input, type; /* the other operand; `type` is also that of a table */
+    const int32_t *constants; /* [at least 4 rows][width + WIDEST] */
     const void *table;        /* or a vq_output */
-} link;
+} chain_link;
 
 typedef struct {
-    const link *links;
-    int32_t length; /* at least 1 */
-    int32_t width;  /* values in a row */
+    const chain_link *links;
+    int32_t length;
+    int32_t width; /* values in a row */
     int32_t y_type;
     int64_t y_stride; /* bytes from row to row */
 } chain;
@@ -78,12 +78,6 @@ VQ_INLINE view view_in(const tile *t, const char *data, ptrdiff_t stride, int32_
     return (view){(char *)data + t->row * stride + t->channel * bytes_of(type), stride, type};
 }
 
-VQ_INLINE vec high_product(vec x, vec multiplier, vec odd_multiplier, uvec64 even, uvec64 odd)
-{
-    return high_halves(even_products(x, multiplier) + even,
-                       even_products(odd_lanes(x), odd_multiplier) + odd);
-}
-
 /* A piece's level for the even lanes, in the high halves. */
 VQ_INLINE uvec64 even_levels(vec x, const vec *k)
 {
@@ -115,122 +109,164 @@ VQ_INLINE vec threshold(vec x, const int32_t *constants, ptrdiff_t stride, int32
     return missed + count;
 }
 
-VQ_KERNEL vec table(vec at, const int32_t *entries, int32_t n)
+/* What a link keeps in registers for one column. */
+typedef struct {
+    vec k[4], lo, hi, shift, odd_multiplier;
+    uvec64 even, odd;
+} link_registers;
+
+VQ_INLINE link_registers registers_of(const int32_t *constants, ptrdiff_t stride, const int rows)
 {
-    int32_t values[LANES];
-    store(values, at);
-    for (int32_t i = 0; i < n; i++) values[i] = entries[values[i]];
-    return load(values);
+    link_registers r = {.k = {{0}}};
+    UNROLL for (int i = 0; i < rows; i++) r.k[i] = load(constants + i * stride);
+    r.odd_multiplier = odd_lanes(r.k[0]);
+    r.even = joined(r.k[1], r.k[2]), r.odd = joined(odd_lanes(r.k[1]), odd_lanes(r.k[2]));
+    return r;
 }
 
-/* One column of `n` lanes through a link. */
-VQ_INLINE void link_column(const link *source, const int kind, const int32_t *constants,
-                           ptrdiff_t stride, view from, view other, view to, int32_t rows, int32_t n)
+/* A rescale, short of its clamp. */
+VQ_INLINE vec level_of(vec x, const link_registers *r, const int kind)
 {
-    const link l = *source;
-    const vec lo = splat(l.lo), hi = splat(l.hi), shift = splat(l.shift & 31);
-    const int wide = kind == VQ_LINK_HIGH_RESCALE || kind == VQ_LINK_RESCALE;
-    const int used = kind == VQ_LINK_ADD ? 4 : wide ? 3 : kind == VQ_LINK_TABLE ? 1
-                     : kind == VQ_LINK_SMALL_RESCALE || kind == VQ_LINK_MUL ? 2 : 0;
-    vec k[4] = {{0}};
-    UNROLL for (int i = 0; i < used; i++) k[i] = load(constants + i * stride);
-    const vec odd_multiplier = odd_lanes(k[0]);
-    const uvec64 even = joined(k[1], k[2]), odd = joined(odd_lanes(k[1]), odd_lanes(k[2]));
+    if (kind == VQ_LINK_SMALL_RESCALE) return plus(times(x, r->k[0]), r->k[1]) >> r->shift;
+    if (kind == VQ_LINK_LIFT_RESCALE) x = lifted(x, r->shift);
+    x = high_halves(even_products(x, r->k[0]) + r->even,
+                    even_products(odd_lanes(x), r->odd_multiplier) + r->odd);
+    return kind == VQ_LINK_SHIFT_RESCALE ? x >> r->shift : x;
+}
 
-    for (; rows > 0; rows--, from.data += from.stride, to.data += to.stride) {
-        vec v = load_as(from.data, from.type, n);
-        if (kind == VQ_LINK_SMALL_RESCALE) {
-            v = smaller(larger(plus(times(v, k[0]), k[1]) >> shift, lo), hi);
-        } else if (kind == VQ_LINK_HIGH_RESCALE) {
-            v = smaller(larger(high_product(v, k[0], odd_multiplier, even, odd), lo), hi);
-        } else if (kind == VQ_LINK_RESCALE) {
-            v = high_product((vec)((uvec)v << l.lift), k[0], odd_multiplier, even, odd);
-            v = smaller(larger(v >> shift, lo), hi);
+/* One column of `n` lanes through a link: to `bytes` if that has data, else in place. */
+VQ_INLINE void link_column(const chain_link l, const int kind, const int32_t *constants,
+                           ptrdiff_t stride, view values, view other, view bytes, int32_t rows,
+                           int32_t n)
+{
+    const int rescales = kind <= VQ_LINK_SHIFT_RESCALE;
+    link_registers r = registers_of(constants, stride, kind <= VQ_LINK_MUL ? 4 : 0);
+    r.lo = splat(l.lo), r.hi = splat(l.hi), r.shift = splat(l.shift);
+
+    for (; rescales && bytes.data && rows >= 4; rows -= 4, bytes.data += 4 * bytes.stride) {
+        vec v[4];
+        UNROLL for (int i = 0; i < 4; i++, values.data += values.stride)
+            v[i] = level_of(load(values.data), &r, kind);
+        store_four_rows(bytes.data, bytes.stride, bytes.type, n, v, l.lo, l.hi);
+    }
+    for (ptrdiff_t row = 0; row < rows; row++, values.data += values.stride) {
+        vec v = load(values.data);
+        if (rescales) {
+            v = smaller(larger(level_of(v, &r, kind), r.lo), r.hi);
         } else if (kind == VQ_LINK_ADD || kind == VQ_LINK_MUL) {
-            vec b = load_as(other.data, other.type, n);
-            other.data += other.stride;
-            if (l.count) b = smaller(larger(plus(times(b, k[0]), k[1]) >> shift, lo), hi);
-            v = kind == VQ_LINK_MUL ? times(v, b) : plus(times(v, k[2]), times(b, k[3]));
+            vec b = load_as(other.data + row * other.stride, other.type, n);
+            if (l.count) b = smaller(larger(level_of(b, &r, VQ_LINK_SMALL_RESCALE), r.lo), r.hi);
+            v = kind == VQ_LINK_MUL ? times(v, b) : plus(times(v, r.k[2]), times(b, r.k[3]));
         } else if (kind == VQ_LINK_THRESHOLD) {
-            v = plus(threshold(v, constants, stride, l.count), lo);
+            v = plus(threshold(v, constants, stride, l.count), r.lo);
         } else if (kind == VQ_LINK_BYTE_TABLE) {
-            v = plus(look_up(l.table, (vec)((uvec)v - (uvec)hi)), lo);
-        } else if (kind == VQ_LINK_TABLE) {
-            v = table(plus(v, k[0]), l.table, n);
-        } else if (kind == VQ_LINK_PIECEWISE) {
+            v = plus(look_up(l.table, l.count, (vec)((uvec)v - (uvec)r.hi)), r.lo);
+        } else {
             v = piecewise(v, constants, stride, l.count);
         }
-        store_as(to.data, to.type, n, v);
+        if (bytes.data) store_as(bytes.data + row * bytes.stride, VQ_U8, n, v);
+        else store(values.data, v);
     }
 }
 
-VQ_INLINE view moved(view v, int32_t columns, int32_t type)
+VQ_INLINE view moved(view v, int32_t columns)
 {
-    return (view){v.data + columns * bytes_of(type), v.stride, type};
+    return (view){v.data ? v.data + columns * bytes_of(v.type) : NULL, v.stride, v.type};
 }
 
-/* The commonest links get a loop of their own for whole vectors from the tile to bytes. */
-VQ_INLINE void link_tile(const link *l, const int kind, const tile *t, ptrdiff_t stride, view from,
-                         view other, view to)
+VQ_INLINE void link_tile(const chain_link *l, const int kind, const tile *t, ptrdiff_t stride,
+                         view other, view bytes)
 {
-    const int common = kind >= VQ_LINK_SMALL_RESCALE && kind <= VQ_LINK_RESCALE;
     for (int32_t c = 0; c < t->columns; c += LANES) {
-        const int32_t *constants = l->constants + t->channel + c, n = vq_min(LANES, t->columns - c);
-        if (common && n == LANES && from.type == VQ_I32 && bytes_of(to.type) == 1) {
-            link_column(l, kind, constants, stride, moved(from, c, VQ_I32), other,
-                        moved(to, c, VQ_U8), t->rows, LANES);
-        } else {
-            link_column(l, kind, constants, stride, moved(from, c, from.type),
-                        moved(other, c, other.type), moved(to, c, to.type), t->rows, n);
+        link_column(*l, kind, l->constants + t->channel + c, stride, moved(view_of(t), c),
+                    moved(other, c), moved(bytes, c), t->rows, vq_min(LANES, t->columns - c));
+    }
+}
+
+/* A table too large for registers, of bytes counted from `lo` or of 32-bit values. */
+VQ_KERNEL void link_table(const chain_link *source, const tile *t)
+{
+    const chain_link l = *source;
+    const uint32_t *starts = (const uint32_t *)l.constants + t->channel;
+    const int32_t columns = t->columns, width = padded(columns);
+    for (int32_t *v = t->values, *end = v + t->rows * width; v < end; v += width) {
+        for (int32_t c = 0; c < columns; c++) {
+            const uint32_t at = (uint32_t)v[c] + starts[c];
+            v[c] = l.type == VQ_U8 ? ((const uint8_t *)l.table)[at] + l.lo
+                                   : ((const int32_t *)l.table)[at];
         }
     }
 }
 
-/* `count` is how many channels the op has: a row may hold several pixels. */
-VQ_KERNEL void link_plain(const link *l, const tile *t, view from, view to)
+/* A row may hold several pixels of `count` channels. */
+VQ_KERNEL void link_plain(const chain_link *l, const tile *t)
 {
     vq_output output = *(const vq_output *)l->table;
-    output.type = to.type;
-    for (int32_t row = 0; row < t->rows; row++, from.data += from.stride, to.data += to.stride) {
+    output.type = VQ_I32;
+    for (int32_t row = 0; row < t->rows; row++) {
+        int32_t *values = t->values + row * padded(t->columns);
         for (int32_t c = 0, n; c < t->columns; c += n) {
             const int32_t channel = (t->channel + c) % l->count;
             int64_t v[STRIP];
             n = vq_min(t->columns - c, l->count - channel);
-            vq_read(from.data, from.type, c, v, n);
-            vq_emit(&output, to.data, c, channel, v, n);
+            vq_read(values, VQ_I32, c, v, n);
+            vq_emit(&output, values, c, channel, v, n);
         }
     }
 }
 
-/* Take the values in `from` through the chain, with the tile as room to work in. */
-VQ_KERNEL void finish_from(const job *j, const tile *t, view from)
+/* From a tensor to the tile, or back. */
+VQ_KERNEL void convert(const tile *t, view from, view to)
+{
+    for (int32_t c = 0; c < t->columns; c += LANES) {
+        const view x = moved(from, c), y = moved(to, c);
+        const int32_t n = vq_min(LANES, t->columns - c);
+        for (ptrdiff_t row = 0, rows = t->rows; row < rows; row++)
+            store_as(y.data + row * y.stride, y.type, n,
+                     load_as(x.data + row * x.stride, x.type, n));
+    }
+}
+
+/* Ask for the memory that the tile will be stored to, while its sums are still being computed. */
+VQ_INLINE void fetch_output(const job *j, const tile *t)
+{
+    const chain *c = j->params;
+    const view y = view_in(t, j->y, c->y_stride, c->y_type);
+    const ptrdiff_t step = y.stride < 64 ? 64 : y.stride;
+    for (ptrdiff_t at = t->columns - 1, end = t->rows * y.stride; at < end; at += step)
+        __builtin_prefetch(y.data + at, 1, 3);
+}
+
+/* Take the tile through the chain, and store it. */
+VQ_KERNEL void finish(const job *j, const tile *t)
 {
     const chain *c = j->params;
     const ptrdiff_t stride = c->width + WIDEST;
-    for (const link *l = c->links, *last = l + c->length - 1; l <= last; l++) {
-        const view to = l == last ? view_in(t, j->y, c->y_stride, c->y_type) : view_of(t);
+    const view y = view_in(t, j->y, c->y_stride, c->y_type), none = {NULL, 0, VQ_U8};
+    for (int32_t i = 0; i < c->length; i++) {
+        const chain_link *l = &c->links[i];
+        const int stores = i + 1 == c->length && bytes_of(y.type) == 1 && l->kind < VQ_LINK_TABLE;
         const view other =
-            l->input ? view_in(t, j->x[l->input], c->width * bytes_of(l->type), l->type) : to;
+            l->input ? view_in(t, j->x[l->input], c->width * bytes_of(l->type), l->type) : none;
 #define LINK_CASE(kind) \
-    case kind: link_tile(l, kind, t, stride, from, other, to); break
+    case kind: link_tile(l, kind, t, stride, other, stores ? y : none); break
         switch (l->kind) {
-            LINK_CASE(VQ_LINK_KEEP);
             LINK_CASE(VQ_LINK_SMALL_RESCALE);
             LINK_CASE(VQ_LINK_HIGH_RESCALE);
-            LINK_CASE(VQ_LINK_RESCALE);
+            LINK_CASE(VQ_LINK_LIFT_RESCALE);
+            LINK_CASE(VQ_LINK_SHIFT_RESCALE);
             LINK_CASE(VQ_LINK_ADD);
             LINK_CASE(VQ_LINK_MUL);
             LINK_CASE(VQ_LINK_THRESHOLD);
             LINK_CASE(VQ_LINK_BYTE_TABLE);
-            LINK_CASE(VQ_LINK_TABLE);
             LINK_CASE(VQ_LINK_PIECEWISE);
-        default: link_plain(l, t, from, to);
+        case VQ_LINK_TABLE: link_table(l, t); break;
+        default: link_plain(l, t);
         }
-        from = to;
+        if (stores) return;
     }
+    convert(t, view_of(t), y);
 }
-
-VQ_INLINE void finish(const job *j, const tile *t) { finish_from(j, t, view_of(t)); }
 
 /* The work of one thread: part `number` of `count`. */
 typedef struct {

@@ -17,116 +17,188 @@ typedef struct {
     int32_t band;   /* output lines at a time */
     int32_t pixels; /* at a time: 7 or 8 */
     int32_t planes; /* of weights in digits of 8 bits, the highest first */
+    int32_t run;    /* adjacent columns of the kernel that make one tap: 1, 3 or 5 */
     int32_t most_taps;
+    int32_t sheet;          /* pixels in the copy of WIDEST channels */
     const int32_t *taps;    /* [phase] */
     const int32_t *offsets; /* [phase][most_taps], in pixels of the copy */
-    const int32_t *weights; /* [strip][phase][plane][most_taps][channel], four digits each */
+    coded_weights weights;  /* [sheet][phase][plane][most_taps][run][WIDEST], four digits each */
     const int32_t *bias;
 } depthwise_params;
 
-/* to[c] = the bytes line[0..3][c] ^ flip, for `n` channels. It writes padded(n) of them. */
-VQ_INLINE void interleave(const uint8_t *const line[4], int32_t n, uint8_t flip, int32_t *to)
+/* Each lane gets the bytes line[0..3][c] ^ flip, for `n` channels, in sheets `stride` apart. */
+VQ_INLINE void interleave(const uint8_t *const line[4], int32_t n, uint8_t flip, int32_t *to,
+                          ptrdiff_t stride)
 {
 #if LANES == 16
     const __mmask64 present = UINT64_MAX >> (64 - n);
-    const native order = _mm512_setr_epi32(0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
     native v[4], pairs[4];
     UNROLL for (int i = 0; i < 4; i++) {
-        v[i] = _mm512_xor_si512(_mm512_maskz_loadu_epi8(present, line[i]), _mm512_set1_epi8((char)flip));
-        v[i] = _mm512_permutexvar_epi32(order, v[i]);
+        const native bytes = _mm512_maskz_loadu_epi8(present, line[i]);
+        v[i] = transposed(_mm512_xor_si512(bytes, _mm512_set1_epi8((char)flip)));
     }
     UNROLL for (int i = 0; i < 4; i += 2) {
         pairs[i] = _mm512_unpacklo_epi8(v[i], v[i + 1]);
         pairs[i + 1] = _mm512_unpackhi_epi8(v[i], v[i + 1]);
     }
     store(to, (vec)_mm512_unpacklo_epi16(pairs[0], pairs[2]));
-    if (n > 16) store(to + 16, (vec)_mm512_unpackhi_epi16(pairs[0], pairs[2]));
-    if (n > 32) store(to + 32, (vec)_mm512_unpacklo_epi16(pairs[1], pairs[3]));
-    if (n > 48) store(to + 48, (vec)_mm512_unpackhi_epi16(pairs[1], pairs[3]));
+    if (n > 16) store(to + stride, (vec)_mm512_unpackhi_epi16(pairs[0], pairs[2]));
+    if (n > 32) store(to + 2 * stride, (vec)_mm512_unpacklo_epi16(pairs[1], pairs[3]));
+    if (n > 48) store(to + 3 * stride, (vec)_mm512_unpackhi_epi16(pairs[1], pairs[3]));
 #else
     for (int32_t c = 0; c < n; c += LANES) {
         uvec word = {0};
         UNROLL for (int i = 0; i < 4; i++)
             word |= (uvec)load_as(line[i] + c, VQ_U8, vq_min(LANES, n - c)) << 8 * i;
-        store(to + c, (vec)(word ^ flip * 0x01010101u));
+        store(to + c / WIDEST * stride + c % WIDEST, (vec)word ^ byte_splat(flip));
     }
 #endif
 }
 
-/* Copy the padded lines from `top` on into `layers` of [padded_width][padded(columns)]. */
-VQ_KERNEL void copy_band(const image *source, const uint8_t *data, int32_t top, int32_t layers,
-                         int32_t columns, int32_t *to)
+/* Copy the padded lines from `top` on, as [sheet][layer][padded_width][WIDEST]. */
+VQ_KERNEL void copy_band(const depthwise_params *p, const uint8_t *data, int32_t top,
+                         int32_t layers, int32_t columns, int32_t *to)
 {
-    const image x = *source;
-    const int32_t width = padded(columns);
+    const image x = p->x;
+    const ptrdiff_t stride = (ptrdiff_t)p->sheet * WIDEST;
     const uint8_t flip = (uint8_t)x.zero;
-    const vec pad = splat((int32_t)((uint32_t)x.pad_value * 0x01010101u));
+    const vec pad = byte_splat((uint32_t)x.pad_value);
     uint8_t outside[STRIP];
     memset(outside, (uint8_t)x.pad_value ^ flip, sizeof outside);
-    for (top -= x.top; layers > 0; layers--, top += 4) {
-        const int32_t *const end = to + (ptrdiff_t)x.padded_width * width;
+    for (top -= x.top; layers > 0; layers--, top += 4, to += x.padded_width * WIDEST) {
         const uint8_t *line[4];
         ptrdiff_t step[4];
         UNROLL for (int i = 0; i < 4; i++) {
             step[i] = top + i >= 0 && top + i < x.height ? x.channels : 0;
             line[i] = step[i] ? data + (ptrdiff_t)(top + i) * x.width * x.channels : outside;
         }
-        for (int32_t i = 0; i < x.left * width; i += LANES, to += LANES) store(to, pad);
-        for (int32_t pixel = 0; pixel < x.width; pixel++, to += width) {
-            interleave(line, columns, flip, to);
+        for (int32_t pixel = x.left; pixel < x.left + x.width; pixel++) {
+            interleave(line, columns, flip, to + pixel * WIDEST, stride);
             UNROLL for (int i = 0; i < 4; i++) line[i] += step[i];
         }
-        for (; to < end; to += LANES) store(to, pad);
+        for (int32_t i = 0; i < x.padded_width - x.width; i++) {
+            int32_t *pixel = to + (i < x.left ? i : i + x.width) * WIDEST;
+            for (int32_t c = 0; c < columns; c += LANES)
+                store(pixel + c / WIDEST * stride + c % WIDEST, pad);
+        }
     }
 }
 
-/* `pixels` adjacent outputs, whether or not the line has as many left. */
-VQ_INLINE void depthwise_pixels(const depthwise_params *p, const int32_t *x, int32_t phase,
-                                const int32_t *weights, const int32_t *bias, ptrdiff_t width,
-                                int32_t *sums, const int pixels)
+/* A stretch of one output line. */
+typedef struct {
+    const int32_t *x, *weights, *bias, *offsets;
+    int32_t *sums;
+    int32_t taps, pixels, columns;
+    direct out; /* optional, in place of `sums` */
+} stretch;
+
+/* Add one tap to `pixels` adjacent sums. A run loads each input once for all that need it. */
+VQ_INLINE void add_tap(vec *sum, const int32_t *x, const int32_t *weights, const int pixels,
+                       const int run, const int stride)
 {
-    const int32_t *offsets = p->offsets + phase * p->most_taps, taps = p->taps[phase];
-    const ptrdiff_t step = p->stride_w * width, plane_size = p->most_taps * width;
-    const int32_t planes = p->planes;
-    for (ptrdiff_t c = 0; c < width; c += LANES) {
-        vec sum[8];
-        UNROLL for (int i = 0; i < pixels; i++) sum[i] = splat(0);
-        for (int32_t plane = 0;;) {
-            const int32_t *w = weights + plane * plane_size + c;
-            int32_t tap = 0;
-            do {
-                const int32_t *from = x + offsets[tap] * width + c;
-                const vec weight = load(w + tap * width);
-                UNROLL for (int i = 0; i < pixels; i++)
-                    sum[i] = dot4(sum[i], load(from + i * step), weight);
-            } while (++tap < taps);
-            if (++plane == planes) break;
-            UNROLL for (int i = 0; i < pixels; i++) sum[i] = (vec)((uvec)sum[i] << 8);
+    vec w[5];
+    UNROLL for (int k = 0; k < run; k++) w[k] = load(weights + k * WIDEST);
+    if (run == 1) {
+        UNROLL for (ptrdiff_t i = 0; i < pixels; i++)
+            sum[i] = dot4(sum[i], load(x + i * stride * WIDEST), w[0]);
+        return;
+    }
+    UNROLL for (int at = 0; at < (pixels - 1) * stride + run; at++) {
+        const vec input = in_register(load(x + at * WIDEST));
+        UNROLL for (int k = 0; k < run; k++) {
+            const int i = (at - k) / stride;
+            if (at >= k && at - k == i * stride && i < pixels) sum[i] = dot4(sum[i], input, w[k]);
         }
-        const vec first = load(bias + c);
-        UNROLL for (int i = 0; i < pixels; i++) store(sums + i * width + c, plus(sum[i], first));
     }
 }
+
+/* Make room for the next digit. */
+VQ_INLINE void shift_sums(vec *sum, vec addend, const int pixels)
+{
+    UNROLL for (int i = 0; i < pixels; i++) sum[i] = plus(lifted(sum[i], splat(8)), addend);
+}
+
+/* It computes `pixels` outputs at a time, whether or not the stretch has as many left. */
+VQ_INLINE void filter_by(const depthwise_params *p, const stretch s, const int pixels,
+                         const int run, const int stride)
+{
+    const ptrdiff_t width = padded(s.columns), sheet = p->sheet, planes = p->planes;
+    const ptrdiff_t plane_size = (ptrdiff_t)p->most_taps * run * WIDEST;
+    for (ptrdiff_t c = 0; c < s.columns; c += LANES) {
+        const int32_t *x = s.x + c / WIDEST * sheet * WIDEST + c % WIDEST;
+        const int32_t *weights = s.weights + c / WIDEST * 4 * planes * plane_size + c % WIDEST;
+        const vec bias = load(s.bias + c), first = planes == 1 ? bias : splat(0);
+        for (int32_t pixel = 0; pixel < s.pixels; pixel += pixels) {
+            vec sum[8];
+            UNROLL for (int i = 0; i < pixels; i++) sum[i] = first;
+            for (ptrdiff_t plane = 0; plane < planes; plane++) {
+                const int32_t *w = weights + plane * plane_size;
+                if (plane) shift_sums(sum, plane + 1 == planes ? bias : splat(0), pixels);
+                for (ptrdiff_t tap = 0; tap < s.taps; tap++, w += run * WIDEST)
+                    add_tap(sum, x + (ptrdiff_t)s.offsets[tap] * WIDEST, w, pixels, run, stride);
+            }
+            x += (ptrdiff_t)pixels * stride * WIDEST;
+            if (HAS_DIRECT && s.out.constants) {
+                store_direct(&s.out, sum, pixel, pixels, s.pixels - pixel, c, 1);
+            } else {
+                UNROLL for (int i = 0; i < pixels; i++)
+                    store(s.sums + (pixel + i) * width + c, sum[i]);
+            }
+        }
+    }
+}
+
+#define FILTER_BY(name, run, stride)                                 \
+    VQ_KERNEL void name(const depthwise_params *p, const stretch *s) \
+    {                                                                \
+        if (p->pixels == 7) filter_by(p, *s, 7, run, stride);        \
+        else filter_by(p, *s, 8, run, stride);                       \
+    }
+FILTER_BY(filter_any, 1, p->stride_w)
+#if LANES == 16
+FILTER_BY(filter_3_by_1, 3, 1)
+FILTER_BY(filter_3_by_2, 3, 2)
+FILTER_BY(filter_5_by_1, 5, 1)
+FILTER_BY(filter_5_by_2, 5, 2)
+
+VQ_INLINE void filter(const depthwise_params *p, const stretch *s)
+{
+    if (p->run == 3) (p->stride_w == 1 ? filter_3_by_1 : filter_3_by_2)(p, s);
+    else if (p->run == 5) (p->stride_w == 1 ? filter_5_by_1 : filter_5_by_2)(p, s);
+    else filter_any(p, s);
+}
+#else
+#define filter filter_any
+#endif
 
 /* `lines` output lines from the copied band `x`, through the tile. */
 VQ_KERNEL void run_band(const job *j, const int32_t *x, int32_t lines, tile t)
 {
     const depthwise_params *p = j->params;
-    const ptrdiff_t width = padded(t.columns), phase_size = p->planes * p->most_taps;
-    const int32_t *weights = p->weights + 4 * phase_size * t.channel, *bias = p->bias + t.channel;
+    const ptrdiff_t phase_size = (ptrdiff_t)p->planes * p->most_taps * p->run;
+    stretch s = {.bias = p->bias + t.channel, .columns = t.columns, .out = direct_for(j, &t)};
+    const int32_t most = s.out.constants ? p->y_width : TILE_ROWS / p->pixels * p->pixels;
+    const int32_t *const weights = (const int32_t *)p->weights.stored + phase_size * 4 * t.channel;
+    /* On a small image, the next strip's weights take as long to arrive as this one does to run. */
+    const ptrdiff_t strip_size = phase_size * 4 * STRIP, each = divide_up(strip_size / 16, lines);
+    uintptr_t ahead = (uintptr_t)(weights + phase_size * 4 * padded(t.columns));
     for (int32_t line = 0; line < lines; line++) {
         const int32_t top = line * p->stride_h, phase = top % 4;
-        const int32_t *w = weights + phase * phase_size * width;
-        for (int32_t pixel = 0; pixel < p->y_width; pixel += p->pixels) {
-            const int32_t *from = x + ((ptrdiff_t)top / 4 * p->x.padded_width + pixel * p->stride_w) * width;
-            if (t.rows + p->pixels > TILE_ROWS) finish(j, &t), t.row += t.rows, t.rows = 0;
-            int32_t *sums = t.values + t.rows * width;
-            if (p->pixels == 7) depthwise_pixels(p, from, phase, w, bias, width, sums, 7);
-            else depthwise_pixels(p, from, phase, w, bias, width, sums, 8);
-            t.rows += vq_min(p->pixels, p->y_width - pixel);
+        s.weights = weights + phase_size * phase * WIDEST;
+        s.offsets = p->offsets + phase * p->most_taps, s.taps = p->taps[phase];
+        for (ptrdiff_t i = 0; lines == p->y_height && i < each; i++, ahead += 64)
+            __builtin_prefetch((const void *)ahead, 0, 2);
+        for (int32_t pixel = 0; pixel < p->y_width; pixel += s.pixels) {
+            s.pixels = vq_min(most, p->y_width - pixel);
+            if (t.rows + s.pixels > most) finish(j, &t), t.row += t.rows, t.rows = 0;
+            s.x = x + ((ptrdiff_t)top / 4 * p->x.padded_width + pixel * p->stride_w) * WIDEST;
+            s.sums = t.values + t.rows * padded(t.columns);
+            filter(p, &s);
+            if (s.out.constants) s.out.y.data += s.pixels * s.out.y.stride;
+            else t.rows += s.pixels;
         }
     }
-    finish(j, &t);
+    if (t.rows) finish(j, &t);
 }
 
 VQ_KERNEL void run_depthwise(const job *j, portion part)
@@ -136,7 +208,7 @@ VQ_KERNEL void run_depthwise(const job *j, portion part)
     const ptrdiff_t strips = divide_up(x->channels, STRIP), bands = divide_up(p->y_height, p->band);
     const range units = share_of(part, j->samples * bands * strips, 1);
     int32_t *copy = (int32_t *)part.scratch;
-    ALIGNED int32_t sums[TILE_ROWS * STRIP];
+    ALIGNED int32_t sums[(TILE_ROWS + 8) * STRIP];
     for (ptrdiff_t unit = units.first; unit < units.end; unit++) {
         const ptrdiff_t sample = unit / strips / bands;
         const int32_t line = (int32_t)(unit / strips % bands) * p->band;
@@ -145,7 +217,7 @@ VQ_KERNEL void run_depthwise(const job *j, portion part)
         const tile t = {(sample * p->y_height + line) * p->y_width, 0, channel,
                         vq_min(STRIP, x->channels - channel), sums};
         const char *data = j->x[0] + sample * x->height * x->width * x->channels + channel;
-        copy_band(x, (const uint8_t *)data, line * p->stride_h,
+        copy_band(p, (const uint8_t *)data, line * p->stride_h,
                   ((lines - 1) * p->stride_h + p->span + 3) / 4, t.columns, copy);
         run_band(j, copy, lines, t);
     }

@@ -6,7 +6,6 @@
 #include "vq_chain.h"
 
 #define RUN 1024 /* floats at a time */
-#define MOST_PLANES 4
 
 enum { VQ_INPUT_ADD, VQ_INPUT_MUL, VQ_INPUT_DIV };
 
@@ -41,10 +40,11 @@ VQ_INLINE void encode_run(const input_params *params, int32_t plane, const float
      * large or too small for that has bits beyond the clamp. */
     const fvec rounder = (fvec){0} + 0x1.8p23f;
     const vec lo = (vec)rounder + p.lo, hi = (vec)rounder + p.hi;
+    static const int32_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     lane_tally seen = *tally;
     for (int32_t at = 0; at < count; at += LANES) {
         const int32_t n = vq_min(LANES, count - at);
-        const vec present = load((const int32_t[]){0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15}) < n;
+        const vec present = load(numbers) < n;
         const vec bits = load_as(x + at, VQ_I32, n), size = bits & INT32_MAX;
         fvec v = (fvec)bits;
         for (int32_t i = 0; i < p.steps; i++) {
@@ -60,25 +60,25 @@ VQ_INLINE void encode_run(const input_params *params, int32_t plane, const float
     *tally = seen;
 }
 
-VQ_INLINE void interleave_planes(uint8_t (*from)[RUN], int32_t count, uint8_t *restrict to,
-                                 const int planes)
+VQ_INLINE void interleave_colours(uint8_t (*from)[RUN], int32_t count, uint8_t *restrict to)
 {
-    for (int32_t i = 0; i < count; i++)
-        UNROLL for (int plane = 0; plane < planes; plane++) to[i * planes + plane] = from[plane][i];
+    for (ptrdiff_t i = 0; i < count; i++) {
+        UNROLL for (int plane = 0; plane < 3; plane++) to[3 * i + plane] = from[plane][i];
+    }
 }
 
 /* `count` pixels of all planes. */
 VQ_KERNEL void encode_pixels(const input_params *p, const float *x, int32_t count, uint8_t *to,
                              lane_tally *tally)
 {
-    ALIGNED uint8_t codes[MOST_PLANES][RUN];
+    ALIGNED uint8_t codes[3][RUN];
     const ptrdiff_t planes = p->planes;
     for (int32_t plane = 0; plane < planes; plane++, x += p->pixels) {
-        encode_run(p, plane, x, count, planes == 1 ? to : codes[plane % MOST_PLANES], tally);
+        encode_run(p, plane, x, count, planes == 1 ? to : codes[plane % 3], tally);
         for (int32_t i = 0; planes != 1 && planes != 3 && i < count; i++)
-            to[i * planes + plane] = codes[plane % MOST_PLANES][i];
+            to[i * planes + plane] = codes[plane % 3][i];
     }
-    if (planes == 3) interleave_planes(codes, count, to, 3);
+    if (planes == 3) interleave_colours(codes, count, to);
 }
 
 /* The job's parameters are the input_tally, which the threads add to. */
@@ -95,7 +95,8 @@ VQ_KERNEL void run_input(const job *j, portion part)
         const ptrdiff_t start = unit / runs * size, pixel = unit % runs * RUN;
         const float *x = (const float *)j->x[0] + start;
         if (p->general) {
-            const int32_t clipped = vq_encode(p->general, x, j->y + start * bytes_of(p->general->type));
+            const int32_t clipped =
+                vq_encode(p->general, x, j->y + start * bytes_of(p->general->type));
             int32_t nonzero = 0;
             for (ptrdiff_t i = 0; i < size; i++) nonzero += x[i] != 0.0f;
             invalid |= clipped < 0;
@@ -121,7 +122,8 @@ typedef struct {
 VQ_KERNEL void decode(const output_params *p, const void *codes, ptrdiff_t samples, float *y)
 {
     const ptrdiff_t pixels = p->pixels, channels = p->channels;
-    const ptrdiff_t across = p->channels_first ? pixels : 1, down = p->channels_first ? 1 : channels;
+    const ptrdiff_t across = p->channels_first ? pixels : 1,
+                    down = p->channels_first ? 1 : channels;
     for (ptrdiff_t at = 0; samples > 0; samples--, y += pixels * channels) {
         for (ptrdiff_t pixel = 0; pixel < pixels; pixel++) {
             for (ptrdiff_t c = 0; c < channels; c++, at++) {

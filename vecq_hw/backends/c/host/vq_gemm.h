@@ -75,7 +75,8 @@ VQ_INLINE void copy_bytes(const image *x, const void *data, ptrdiff_t at, ptrdif
 }
 
 /* Write at least the bytes in `needed` of the batch's padded plane. */
-VQ_KERNEL void fill_plane(const image *x, const void *data, int32_t plane, range needed, uint8_t *to)
+VQ_KERNEL void fill_plane(const image *x, const void *data, int32_t plane, range needed,
+                          uint8_t *to)
 {
     const ptrdiff_t inner = (ptrdiff_t)x->width * x->channels, left = x->left * x->channels;
     const ptrdiff_t outer = (ptrdiff_t)x->padded_width * x->channels;
@@ -154,7 +155,7 @@ VQ_INLINE void multiply_windows(const gemm_params *p, const panel *w, ptrdiff_t 
     const ptrdiff_t depth = p->depth;
     if (HAS_TILES && w->gathered && m->rows > 2)
         multiply_tiles(m, w->gathered + plane * (p->panel * depth + SLACK) + row * depth, depth);
-    else multiply(m, 0);
+    else multiply(m);
 }
 
 /* Keep the greatest, or the least, of every `pool` rows. */
@@ -166,7 +167,8 @@ VQ_INLINE void pool_rows(const product *m, const int32_t *falling, const int poo
         int32_t *to = m->sums + c;
         for (const int32_t *from = to, *end = to + m->rows * width; from < end; to += width) {
             vec best = load(from) ^ flip;
-            UNROLL for (int i = 1; i < pool; i++) best = larger(best, load(from + i * width) ^ flip);
+            UNROLL for (int i = 1; i < pool; i++)
+                best = larger(best, load(from + i * width) ^ flip);
             store(to, best ^ flip);
             from += pool * width;
         }
@@ -174,7 +176,8 @@ VQ_INLINE void pool_rows(const product *m, const int32_t *falling, const int poo
 }
 
 /* Add up the products of all planes in 64 bits, and finish as a generated project does. */
-VQ_KERNEL void run_wide(const job *j, const panel *w, int32_t row, product m, tile t, ptrdiff_t slot)
+VQ_KERNEL void run_wide(const job *j, const panel *w, int32_t row, product m, tile t,
+                        ptrdiff_t slot)
 {
     const gemm_params *p = j->params;
     const int8_t *b = m.b;
@@ -201,7 +204,8 @@ VQ_KERNEL void run_wide(const job *j, const panel *w, int32_t row, product m, ti
                 v[c] = !tap || (sum > v[c]) != (p->falling[slot + c] < 0) ? sum : v[c];
             }
         }
-        vq_emit(p->wide, j->y + (t.row + r) * p->chain.y_stride, t.channel, t.channel, v, t.columns);
+        vq_emit(p->wide, j->y + (t.row + r) * p->chain.y_stride, t.channel, t.channel, v,
+                t.columns);
     }
 }
 
@@ -213,6 +217,9 @@ VQ_KERNEL void run_strip(const job *j, const panel *w, const coded_weights *weig
     const ptrdiff_t slot = (ptrdiff_t)group * padded(p->outputs) + column;
     const ptrdiff_t column_bytes = (ptrdiff_t)p->w_planes * p->depth;
     const int recoded = weights->offset || weights->scale != 1;
+    const int odd = weights->scale == 2 && weights->offset == 1; /* VecQ's 8 bits */
+    const int may_go_direct =
+        weights->bits == 8 && p->pool == 1 && !w->gathered && (odd || !recoded);
     ALIGNED int32_t sums[TILE_ROWS * STRIP];
     tile t = {w->first / p->pool, 0, group * p->outputs + column,
               vq_min(p->strip, p->outputs - column), sums};
@@ -230,6 +237,12 @@ VQ_KERNEL void run_strip(const job *j, const panel *w, const coded_weights *weig
         t.rows = m.rows / p->pool;
         if (p->wide) {
             run_wide(j, w, row, m, t, slot);
+            continue;
+        }
+        fetch_output(j, &t);
+        if (may_go_direct && (m.out = direct_for(j, &t)).constants) {
+            m.row_sums = recoded ? w->sums + row : NULL, m.bias = p->bias + slot;
+            multiply(&m);
             continue;
         }
         if (weights->bits == 2) multiply_codes(&m, 2);
@@ -262,7 +275,8 @@ VQ_KERNEL void run_gemm(const job *j, portion part)
     w.plane_bytes = j->samples * padded_bytes(&p->x);
     w.gathered = HAS_TILES && p->gathers && windows > 2 ? part.scratch : NULL;
     if (!p->in_place) {
-        uint8_t *to = part.scratch + p->gathers * p->x_planes * ((ptrdiff_t)p->panel * p->depth + SLACK);
+        uint8_t *to =
+            part.scratch + p->gathers * p->x_planes * ((ptrdiff_t)p->panel * p->depth + SLACK);
         const range needed = {corner_of(p, rows.first), corner_of(p, rows.end - 1) + p->span};
         for (int32_t i = 0; i < p->x_planes; i++)
             fill_plane(&p->x, j->x[0], i, needed, to + i * w.plane_bytes);

@@ -29,7 +29,7 @@ VQ_KERNEL void lay_out(const pair_params *params, const uint8_t *b, int32_t colu
     for (ptrdiff_t c = 0; c < width; c += LANES) {
         vec sum = splat(p.terms * p.b_zero);
         for (ptrdiff_t k = 0; p.a_zero && k < steps; k++)
-            sum = dot4(sum, splat(0x01010101), load(to + 4 * (k * width + c)));
+            sum = dot4(sum, byte_splat(1), load(to + 4 * (k * width + c)));
         store(bias + c, times(sum, splat(p.a_zero)));
     }
 }
@@ -59,9 +59,16 @@ VQ_KERNEL void run_pairs(const job *j, portion part)
                 for (ptrdiff_t i = 0; i < terms; i++) to[i] = (uint8_t)from[i] ^ flip;
                 a[r] = to;
             }
-            product m = {a, p->offsets, (const int8_t *)part.scratch, p->b_zero ? no_bias : bias,
-                         sums, t.rows, padded(t.columns), steps, 0, (uintptr_t)rows};
-            multiply(&m, 0);
+            product m = {.a = a,
+                         .offsets = p->offsets,
+                         .b = (const int8_t *)part.scratch,
+                         .first = p->b_zero ? no_bias : bias,
+                         .sums = sums,
+                         .rows = t.rows,
+                         .width = padded(t.columns),
+                         .steps = steps,
+                         .ahead = (uintptr_t)rows};
+            multiply(&m);
             for (int32_t r = 0; p->b_zero && r < t.rows; r++)
                 row_sums[r] = total(add_bytes(splat(0), a[r], p->terms));
             if (p->b_zero) recode(&m, 1, p->b_zero, row_sums, bias);

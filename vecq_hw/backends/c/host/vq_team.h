@@ -33,7 +33,10 @@ typedef struct {
 } team;
 
 VQ_INLINE int state_of(const helper *h) { return __atomic_load_n(&h->state, __ATOMIC_ACQUIRE); }
-VQ_INLINE void set_state(helper *h, int state) { __atomic_store_n(&h->state, state, __ATOMIC_RELEASE); }
+VQ_INLINE void set_state(helper *h, int state)
+{
+    __atomic_store_n(&h->state, state, __ATOMIC_RELEASE);
+}
 
 /* Spin for some microseconds, and then let other threads have the core. */
 VQ_INLINE void wait_a_little(unsigned *turns)

@@ -2,12 +2,13 @@
  *
  * sums[row][column] = first[column] + the sum over k and i < 4 of
  * a[row][offsets[k] + i] * b[k][column][i], for unsigned bytes `a` and signed bytes `b`.
- * The offsets let it read a convolution's windows where they lie.
+ * The offsets let it read a convolution's windows where they lie. With `words`, each four bytes of
+ * `a` and `b` are two signed 16-bit values instead.
  */
 #ifndef VQ_TILE_H
 #define VQ_TILE_H
 
-#include "vq_vector.h"
+#include "vq_direct.h"
 
 typedef struct {
     const uint8_t *const *a;
@@ -19,10 +20,13 @@ typedef struct {
     int32_t steps;       /* the range of k */
     int32_t short_steps; /* how many pairs of products add up within 16 bits */
     uintptr_t ahead;     /* weights that are needed next, fetched into the cache meanwhile */
+    direct out;          /* optional, in place of `sums` */
+    /* Optional, with `out`: what `recode` takes, for a scale of 2 and an offset of 1. */
+    const int32_t *row_sums, *bias;
 } product;
 
 VQ_INLINE void multiply_block(product *p, int32_t row, const int rows, int32_t column,
-                              const int vectors, const ptrdiff_t width)
+                              const int vectors, const ptrdiff_t width, const int words)
 {
     const uint8_t *a[8];
     const int8_t *b = p->b + 4 * column;
@@ -37,41 +41,64 @@ VQ_INLINE void multiply_block(product *p, int32_t row, const int rows, int32_t c
         const ptrdiff_t at = *offset;
         vec weights[4];
         UNROLL for (int v = 0; v < vectors; v++) weights[v] = load(b + 4 * LANES * v);
-        if (vectors == 4 && rows > 1) __builtin_prefetch((const void *)(ahead += 32), 0, 2);
+        if (vectors * rows >= 16)
+            __builtin_prefetch((const void *)(ahead += words ? 64 : 32), 0, 2);
+        if (vectors * rows >= 16 && words) __builtin_prefetch((const void *)(ahead += 32), 0, 2);
         UNROLL for (int i = 0; i < rows; i++) {
             const vec x = broadcast(a[i] + at);
-            UNROLL for (int v = 0; v < vectors; v++)
-                sum[i * vectors + v] = dot4(sum[i * vectors + v], x, weights[v]);
+            UNROLL for (int v = 0, k = i * vectors; v < vectors; v++, k++)
+                sum[k] = words ? dot2(sum[k], x, weights[v]) : dot4(sum[k], x, weights[v]);
         }
         b += 4 * width;
     } while (++offset < end);
     p->ahead = ahead;
+    if (HAS_DIRECT && !words && p->out.constants) {
+        if (p->row_sums) {
+            UNROLL for (int i = 0; i < rows * vectors; i++) {
+                const vec terms = plus(splat(p->row_sums[row + i / vectors]),
+                                       load(p->bias + i % vectors * LANES));
+                sum[i] = plus(plus(sum[i], sum[i]), terms);
+            }
+        }
+        store_direct(&p->out, sum, row, rows, rows, 0, vectors);
+        return;
+    }
     UNROLL for (int i = 0; i < rows * vectors; i++)
         store(sums + i / vectors * width + i % vectors * LANES, sum[i]);
 }
 
 #if LANES == 16
 
-#define MULTIPLY_BY(vectors, most)                                                       \
-    VQ_KERNEL void multiply_by_##vectors(product *p, int32_t row)                        \
-    {                                                                                    \
-        const int32_t rows = p->rows, width = vectors * LANES;                           \
-        for (; row + most <= rows; row += most) multiply_block(p, row, most, 0, vectors, width); \
-        for (; row + 4 <= rows; row += 4) multiply_block(p, row, 4, 0, vectors, width);  \
-        for (; row < rows; row++) multiply_block(p, row, 1, 0, vectors, width);          \
+#define MULTIPLY_BY(name, vectors, most, words)                                                \
+    VQ_KERNEL void name(product *p)                                                            \
+    {                                                                                          \
+        const int32_t rows = p->rows, width = vectors * LANES;                                 \
+        int32_t row = 0;                                                                       \
+        for (; row + most <= rows; row += most)                                                \
+            multiply_block(p, row, most, 0, vectors, width, words);                            \
+        for (; row + 4 <= rows; row += 4) multiply_block(p, row, 4, 0, vectors, width, words); \
+        for (; row < rows; row++) multiply_block(p, row, 1, 0, vectors, width, words);         \
     }
-MULTIPLY_BY(1, 8)
-MULTIPLY_BY(2, 8)
-MULTIPLY_BY(3, 8)
-MULTIPLY_BY(4, 6)
+MULTIPLY_BY(multiply_by_1, 1, 8, 0)
+MULTIPLY_BY(multiply_by_2, 2, 8, 0)
+MULTIPLY_BY(multiply_by_3, 3, 8, 0)
+MULTIPLY_BY(multiply_by_4, 4, 6, 0)
+MULTIPLY_BY(multiply_words_by_2, 2, 8, 1)
+MULTIPLY_BY(multiply_words_by_4, 4, 6, 1)
 
-/* The rows from `row` on. */
-VQ_INLINE void multiply(product *p, int32_t row)
+VQ_INLINE void multiply(product *p)
 {
-    if (p->width == 16) multiply_by_1(p, row);
-    else if (p->width == 32) multiply_by_2(p, row);
-    else if (p->width == 48) multiply_by_3(p, row);
-    else multiply_by_4(p, row);
+    if (p->width == 16) multiply_by_1(p);
+    else if (p->width == 32) multiply_by_2(p);
+    else if (p->width == 48) multiply_by_3(p);
+    else multiply_by_4(p);
+}
+
+/* For 32 or 64 columns. */
+VQ_INLINE void multiply_words(product *p)
+{
+    if (p->width == 32) multiply_words_by_2(p);
+    else multiply_words_by_4(p);
 }
 
 #else
@@ -108,22 +135,28 @@ VQ_INLINE void multiply_short(const product *p, int32_t row, const int rows, int
 }
 #endif
 
-VQ_INLINE void multiply_rows(product *p, int32_t row, const int rows)
+VQ_INLINE void multiply_rows(product *p, int32_t row, const int rows, const int words)
 {
     for (int32_t column = 0; column < p->width; column += 2 * LANES) {
 #if LANES == 8
-        if (p->short_steps > 1) multiply_short(p, row, rows, column);
-        else
+        if (!words && p->short_steps > 1) {
+            multiply_short(p, row, rows, column);
+            continue;
+        }
 #endif
-            multiply_block(p, row, rows, column, 2, p->width);
+        multiply_block(p, row, rows, column, 2, p->width, words);
     }
 }
 
-VQ_KERNEL void multiply(product *p, int32_t row)
+VQ_INLINE void multiply_all(product *p, const int words)
 {
-    for (; row + 4 <= p->rows; row += 4) multiply_rows(p, row, 4);
-    for (; row < p->rows; row++) multiply_rows(p, row, 1);
+    int32_t row = 0;
+    for (; row + 4 <= p->rows; row += 4) multiply_rows(p, row, 4, words);
+    for (; row < p->rows; row++) multiply_rows(p, row, 1, words);
 }
+
+VQ_KERNEL void multiply(product *p) { multiply_all(p, 0); }
+VQ_KERNEL void multiply_words(product *p) { multiply_all(p, 1); }
 
 #endif
 
@@ -132,7 +165,7 @@ VQ_KERNEL void multiply(product *p, int32_t row)
 VQ_INLINE void multiply_codes(const product *p, const int bits)
 {
     const int fields = 8 / bits, vectors = 4 / fields;
-    const vec mask = splat(0x01010101 * ((1 << bits) - 1));
+    const vec mask = byte_splat((1u << bits) - 1);
     for (int32_t lane = 0; lane < WIDEST; lane += LANES) {
         const int8_t *b = p->b + 4 * lane;
         vec sum[4];
@@ -163,9 +196,8 @@ VQ_KERNEL void recode(const product *p, int32_t scale, int32_t offset, const int
 /* The sum of `count` bytes, by lanes. It reads on to the end of a vector. */
 VQ_INLINE vec add_bytes(vec sum, const uint8_t *bytes, int32_t count)
 {
-    static const int32_t ones[2 * WIDEST + 1] = {
 #define FOUR_ONES 0x01010101, 0x01010101, 0x01010101, 0x01010101
-        FOUR_ONES, FOUR_ONES, FOUR_ONES, FOUR_ONES};
+    static const int32_t ones[2 * WIDEST] = {FOUR_ONES, FOUR_ONES, FOUR_ONES, FOUR_ONES};
     for (; count > 4 * LANES; count -= 4 * LANES, bytes += 4 * LANES)
         sum = dot4(sum, load(bytes), load(ones));
     return dot4(sum, load(bytes), load((const char *)(ones + WIDEST) - count));

@@ -7,14 +7,17 @@
 #if defined(__AVX512VNNI__)
 #include <immintrin.h>
 #define LANES 16
+#define X86(name) _mm512_##name
 typedef __m512i native;
 #elif defined(__AVX2__)
 #include <immintrin.h>
 #define LANES 8
+#define X86(name) _mm256_##name
 typedef __m256i native;
 #elif defined(__SSE2__)
 #include <emmintrin.h>
 #define LANES 4
+#define X86(name) _mm_##name
 typedef __m128i native;
 #else
 #define LANES 4
@@ -41,6 +44,7 @@ VQ_INLINE ptrdiff_t bytes_of(int32_t type)
 }
 
 VQ_INLINE vec splat(int32_t value) { return (vec){0} + value; }
+VQ_INLINE vec byte_splat(uint32_t byte) { return splat((int32_t)(byte * 0x01010101u)); }
 
 VQ_INLINE vec load(const void *from)
 {
@@ -50,6 +54,15 @@ VQ_INLINE vec load(const void *from)
 }
 
 VQ_INLINE void store(void *to, vec v) { memcpy(to, &v, sizeof v); }
+
+/* Keeps the compiler from loading a vector again for each use. */
+VQ_INLINE vec in_register(vec v)
+{
+#if LANES == 16
+    __asm__("" : "+v"(v));
+#endif
+    return v;
+}
 
 /* Four bytes, in every lane. */
 VQ_INLINE vec broadcast(const uint8_t *from)
@@ -63,18 +76,41 @@ VQ_INLINE vec broadcast(const uint8_t *from)
 VQ_INLINE vec plus(vec a, vec b) { return (vec)((uvec)a + (uvec)b); }
 VQ_INLINE vec times(vec a, vec b) { return (vec)((uvec)a * (uvec)b); }
 
+VQ_INLINE vec lifted(vec v, vec by) { return (vec)((uvec)v << (uvec)by); }
+
 VQ_INLINE vec choose(vec mask, vec yes, vec no) { return (yes & mask) | (no & ~mask); }
 
 #if LANES == 16
 
 VQ_INLINE vec smaller(vec a, vec b) { return (vec)_mm512_min_epi32((native)a, (native)b); }
 VQ_INLINE vec larger(vec a, vec b) { return (vec)_mm512_max_epi32((native)a, (native)b); }
-VQ_INLINE uvec64 even_products(vec a, vec b) { return (uvec64)_mm512_mul_epi32((native)a, (native)b); }
+VQ_INLINE uvec64 even_products(vec a, vec b)
+{
+    return (uvec64)_mm512_mul_epi32((native)a, (native)b);
+}
 VQ_INLINE int32_t total(vec v) { return _mm512_reduce_add_epi32((native)v); }
 
 VQ_INLINE vec high_halves(uvec64 even, uvec64 odd)
 {
     return (vec)_mm512_mask_shuffle_epi32((native)odd, 0x5555, (native)even, _MM_PERM_DDBB);
+}
+
+/* The lanes as a matrix of 4 by 4. */
+VQ_INLINE native transposed(native v)
+{
+    const vec order = {0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15};
+    return _mm512_permutexvar_epi32((native)order, v);
+}
+
+VQ_INLINE __m256i half(native v, const int i)
+{
+    return i ? _mm512_extracti64x4_epi64(v, 1) : _mm512_castsi512_si256(v);
+}
+
+VQ_INLINE __m128i quarter(native v, const int i)
+{
+    if (i < 2) return i ? _mm512_extracti32x4_epi32(v, 1) : _mm512_castsi512_si128(v);
+    return i == 2 ? _mm512_extracti32x4_epi32(v, 2) : _mm512_extracti32x4_epi32(v, 3);
 }
 
 /* The first `n` values of `type`, and zeros. */
@@ -129,7 +165,10 @@ VQ_INLINE vec high_halves(uvec64 even, uvec64 odd)
 
 VQ_INLINE vec smaller(vec a, vec b) { return (vec)_mm256_min_epi32((native)a, (native)b); }
 VQ_INLINE vec larger(vec a, vec b) { return (vec)_mm256_max_epi32((native)a, (native)b); }
-VQ_INLINE uvec64 even_products(vec a, vec b) { return (uvec64)_mm256_mul_epi32((native)a, (native)b); }
+VQ_INLINE uvec64 even_products(vec a, vec b)
+{
+    return (uvec64)_mm256_mul_epi32((native)a, (native)b);
+}
 
 VQ_INLINE vec load_as(const void *from, int32_t type, int32_t n)
 {
@@ -177,17 +216,31 @@ VQ_INLINE void store_as(void *to, int32_t type, int32_t n, vec v)
 {
     if (n < LANES || type == VQ_I16) store_lanes(to, type, n, v);
     else if (type == VQ_I32) store(to, v);
-    else UNROLL for (int i = 0; i < LANES; i++) ((uint8_t *)to)[i] = (uint8_t)v[i];
+    else memcpy(to, (uint8_t[]){(uint8_t)v[0], (uint8_t)v[1], (uint8_t)v[2], (uint8_t)v[3]}, 4);
 }
 
 #endif
 #endif
 
+/* The larger of each two unsigned bytes. */
+VQ_INLINE vec larger_bytes(vec a, vec b)
+{
+#if defined(X86)
+    return (vec)X86(max_epu8)((native)a, (native)b);
+#else
+    typedef uint8_t bytes __attribute__((vector_size(4 * LANES)));
+    return choose((vec)((bytes)a > (bytes)b), a, b);
+#endif
+}
+
 /* Each odd lane, moved to the even lane before it. */
 VQ_INLINE vec odd_lanes(vec v) { return (vec)((uvec64)v >> 32); }
 
 /* The 64-bit numbers whose halves are in the even lanes of `low` and `high`. */
-VQ_INLINE uvec64 joined(vec low, vec high) { return (uvec64)high << 32 | ((uvec64)low & 0xffffffffu); }
+VQ_INLINE uvec64 joined(vec low, vec high)
+{
+    return (uvec64)high << 32 | ((uvec64)low & 0xffffffffu);
+}
 
 /* `sum` plus, in each lane, four unsigned bytes of `a` times four signed bytes of `b`. */
 VQ_INLINE vec dot4(vec sum, vec a, vec b)
@@ -199,10 +252,8 @@ VQ_INLINE vec dot4(vec sum, vec a, vec b)
 #else
     const vec16 a0 = (vec16)a & 255, a1 = (vec16)((uvec16)a >> 8);
     const vec16 b0 = (vec16)((uvec16)b << 8) >> 8, b1 = (vec16)b >> 8;
-#if LANES == 8
-#define PAIR_SUMS(a, b) (vec) _mm256_madd_epi16((native)a, (native)b)
-#elif defined(__SSE2__)
-#define PAIR_SUMS(a, b) (vec) _mm_madd_epi16((native)a, (native)b)
+#if defined(X86)
+#define PAIR_SUMS(a, b) (vec) X86(madd_epi16)((native)a, (native)b)
 #else
 #define PAIR_SUMS(a, b) (((vec)((uvec)(a * b) << 16) >> 16) + ((vec)(a * b) >> 16))
 #endif
@@ -210,21 +261,72 @@ VQ_INLINE vec dot4(vec sum, vec a, vec b)
 #endif
 }
 
-/* Unsigned bytes of a table of 256, by the low byte of each lane. */
-VQ_INLINE vec look_up(const uint8_t *table, vec index)
+/* `sum` plus, in each lane, two 16-bit values of `a` times two of `b`. */
+VQ_INLINE vec dot2(vec sum, vec a, vec b)
 {
 #if LANES == 16
-    const native word = (native)(index >> 2);
-    const native *part = (const void *)table;
-    const native words = _mm512_mask_blend_epi32(
-        _mm512_test_epi32_mask((native)index, _mm512_set1_epi32(128)),
-        _mm512_permutex2var_epi32(part[0], word, part[1]),
-        _mm512_permutex2var_epi32(part[2], word, part[3]));
+    __asm__("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+    return sum;
+#elif defined(X86)
+    return plus(sum, (vec)X86(madd_epi16)((native)a, (native)b));
+#else
+    const vec low = ((vec)((uvec)a << 16) >> 16) * ((vec)((uvec)b << 16) >> 16);
+    return plus(plus(sum, low), (a >> 16) * (b >> 16));
+#endif
+}
+
+#if LANES > 4
+/* Four vectors as bytes of `type` from `lo` to `hi`. They take turns every four bytes. */
+VQ_INLINE native packed_bytes(const vec *v, int32_t type, int32_t lo, int32_t hi)
+{
+    const native first = X86(packs_epi32)((native)v[0], (native)v[1]);
+    const native second = X86(packs_epi32)((native)v[2], (native)v[3]);
+    const native low = X86(set1_epi8)((char)lo), high = X86(set1_epi8)((char)hi);
+    if (type == VQ_U8)
+        return X86(min_epu8)(X86(max_epu8)(X86(packus_epi16)(first, second), low), high);
+    return X86(min_epi8)(X86(max_epi8)(X86(packs_epi16)(first, second), low), high);
+}
+#endif
+
+/* Four vectors, clamped to a range of bytes of `type`, as the first `n` values of four rows. */
+VQ_INLINE void store_four_rows(char *to, ptrdiff_t stride, int32_t type, int32_t n, const vec *v,
+                               int32_t lo, int32_t hi)
+{
+#if LANES == 16
+    const native all = transposed(packed_bytes(v, type, lo, hi));
+    UNROLL for (int i = 0; i < 4; i++)
+        _mm_mask_storeu_epi8(to + i * stride, (__mmask16)((1u << n) - 1), quarter(all, i));
+#else
+#if LANES == 8
+    if (n == LANES) {
+        const native all = packed_bytes(v, type, lo, hi);
+        const vec64 rows =
+            (vec64)_mm256_permutevar8x32_epi32(all, (native)(vec){0, 4, 1, 5, 2, 6, 3, 7});
+        UNROLL for (int i = 0; i < 4; i++) memcpy(to + i * stride, &(int64_t){rows[i]}, 8);
+        return;
+    }
+#endif
+    (void)type;
+    UNROLL for (int i = 0; i < 4; i++)
+        store_as(to + i * stride, VQ_U8, n, smaller(larger(v[i], splat(lo)), splat(hi)));
+#endif
+}
+
+/* Unsigned bytes from a table of 256 or 512, by the lowest bits of each lane. */
+VQ_INLINE vec look_up(const uint8_t *table, int32_t size, vec index)
+{
+#if LANES == 16
+    const native *part = (const void *)table, word = (native)(index >> 2);
+#define FROM_TWO(i) _mm512_permutex2var_epi32(part[i], word, part[i + 1])
+#define BY_BIT(bit, clear, set) \
+    _mm512_mask_blend_epi32(_mm512_test_epi32_mask((native)index, (native)splat(bit)), clear, set)
+    native words = BY_BIT(128, FROM_TWO(0), FROM_TWO(2));
+    if (size > 256) words = BY_BIT(256, words, BY_BIT(128, FROM_TWO(4), FROM_TWO(6)));
     return (vec)_mm512_rorv_epi32(words, (native)((uvec)index << 3)) & 255;
 #else
     int32_t values[LANES];
     store(values, index);
-    UNROLL for (int i = 0; i < LANES; i++) values[i] = table[values[i] & 255];
+    UNROLL for (int i = 0; i < LANES; i++) values[i] = table[values[i] & (size - 1)];
     return load(values);
 #endif
 }
