@@ -49,25 +49,29 @@ def export(path, activation, weight_bits, act_bits):
     vecq_hw.export_qonnx(quantized, x[:1], path)
 
 
-def measure(path):
+def measure(path, channels):
+    """`channels` are those that the ReLU network requantizes. A curve adds steps, not channels."""
     start = time.process_time()
     graph = vecq_hw.compile_qonnx(path)
     seconds = time.process_time() - start
-    channels = sum(n.output.channels for n in graph.nodes if isinstance(n.op, ir.Pointwise))
+    requantized = (n.output.channels for n in graph.nodes if isinstance(n.op, ir.Pointwise))
+    channels = channels or sum(requantized)
     size = footprint(graph).constant_bytes
     print(f"| {path.stem} | {size:,} | {size / channels:,.0f} | {seconds:.2f} |")
+    return channels
 
 
 def main(folder):
     """Files that are in `folder` already are measured as they are."""
     warnings.simplefilter("ignore")
     print("| Model | Bytes | Per channel | CPU seconds |\n|---|---|---|---|")
-    for activation in (nn.ReLU, nn.LeakyReLU):
+    channels = None
+    for activation in (nn.ReLU, nn.LeakyReLU, nn.SiLU):
         for weight_bits, act_bits in ((8, 8), (8, 12), (8, 16), (16, 16)):
             path = Path(folder) / f"{activation.__name__} W{weight_bits}A{act_bits}.onnx"
             if not path.exists():
                 export(path, activation, weight_bits, act_bits)
-            measure(path)
+            channels = measure(path, channels)
 
 
 if __name__ == "__main__":

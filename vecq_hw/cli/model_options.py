@@ -15,7 +15,7 @@ Architecture = Annotated[
     str,
     Argument(
         help="lenet5, vgg-like, alexnet, mlp, digits-cnn, narrow-resnet, narrow-mobilenet, "
-        "conv-lstm, plain-lstm, or your own module:function that returns a torch model.",
+        "small-vit, conv-lstm, plain-lstm, or your own module:function that returns a torch model.",
     ),
 ]
 Data = Annotated[
@@ -43,8 +43,8 @@ PerChannel = Annotated[
     bool | None,
     Option(
         "--per-channel/--per-tensor",
-        help="One weight scale a channel, or one a layer.",
-        show_default="a channel, from float weights",
+        help="Give each output channel its own weight scale, or each layer one.",
+        show_default="per channel, from float weights",
         rich_help_panel=_QUANTIZATION,
     ),
 ]
@@ -73,10 +73,11 @@ Text = Annotated[
     bool, Option("--text", help="Your own model takes a table of texts.", rich_help_panel=_DATA)
 ]
 VocabularySize = Annotated[
-    int | None, Option(help="Words of text.", show_default="20000", rich_help_panel=_DATA)
+    int | None,
+    Option(help="The most tokens in the vocabulary.", show_default="20000", rich_help_panel=_DATA),
 ]
 SequenceLength = Annotated[
-    int | None, Option(min=1, help="Words a text.", show_default="200", rich_help_panel=_DATA)
+    int | None, Option(min=1, help="Tokens per text.", show_default="200", rich_help_panel=_DATA)
 ]
 
 

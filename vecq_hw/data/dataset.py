@@ -185,7 +185,7 @@ def _stored_type(samples: Samples) -> str:
 def _check_inputs(part: Stored) -> None:
     x = part.inputs
     if len(x.shape) < 2:
-        raise VecQError(f"The inputs in {part.path} have shape {x.shape}. Give one sample a row.")
+        raise VecQError(f"The inputs in {part.path} have shape {x.shape}. Give one sample per row.")
     if isinstance(x, np.ndarray) and x.dtype.kind == "f" and not np.isfinite(x).all():
         row = np.argwhere(~np.isfinite(x))[0, 0]
         raise VecQError(f"{part.path}: sample {row} holds NaN or infinity. Mend or remove it.")

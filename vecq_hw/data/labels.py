@@ -63,7 +63,7 @@ def warn_of_numbers(path: Path, stored: np.ndarray, classes: Sequence[str]) -> N
 
 
 def targets(path: Path, stored: np.ndarray) -> np.ndarray:
-    """One float32 row a sample."""
+    """One float32 row per sample."""
     if stored.dtype.kind == "U":
         raise VecQError(
             f"{path} has labels such as {str(stored.flat[0])!r}, and a regression needs numbers. "

@@ -32,7 +32,7 @@ def csv_bytes(
     predictions: np.ndarray | None = None,
     files: Sequence[str] = (),
 ) -> bytes:
-    """One line a sample: its file, its predicted class, and every value of every output."""
+    """One line per sample: its file, its predicted class, and every value of every output."""
     texts: dict[str, Sequence[str]] = {"file": files} if files else {}
     if predictions is not None:
         texts["prediction"] = [description.classes[number] for number in predictions]

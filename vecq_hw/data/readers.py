@@ -51,7 +51,7 @@ def read_inputs(
         limit: Reads only the first so many samples.
 
     Returns:
-        One sample a row. A .npy file that needs no scaling is memory-mapped.
+        One sample per row. A .npy file that needs no scaling is memory-mapped.
 
     Raises:
         VecQError: If the file is damaged, can be read in two ways, or lacks a column.

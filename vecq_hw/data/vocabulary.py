@@ -73,7 +73,7 @@ class Vocabulary:
         return cls(tuple(ranked[: size - _FIRST_WORD]), length)
 
     def encode(self, texts: Sequence[str]) -> np.ndarray:
-        """One int32 row a text: its last `length` tokens, padded at the start."""
+        """One int32 row per text: its last `length` tokens, padded at the start."""
         if isinstance(texts, str):
             raise VecQError("encode takes a list of texts. Write [text] for a single one.")
         if 4 * len(texts) * self.length > MEMORY_LIMIT:

@@ -49,7 +49,7 @@ class Trainer:
             self._forward = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
         if min(recipe.batch_size, len(samples)) < 2 * self._ranks:
             raise VecQError(
-                f"Each of {self._ranks} process(es) needs two samples a step, but the batch size "
+                f"Each of {self._ranks} process(es) needs two samples per step, but the batch size "
                 f"is {recipe.batch_size} and there are {len(samples)} samples. Raise them."
             )
         if recipe.augment != "none" and len(samples.shape) != 3:

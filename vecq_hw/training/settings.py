@@ -74,7 +74,7 @@ class RunSettings:
         checked_lambda(self.lambda_)
 
     def resolved(self, *, calibrated: bool) -> RunSettings:
-        """As `quantize` does, take a scale a channel with calibration unless told otherwise."""
+        """As `quantize` does, take scales per channel with calibration, unless told otherwise."""
         per_channel = calibrated if self.per_channel is None else self.per_channel
         return replace(self, per_channel=per_channel, calibrated=calibrated)
 
