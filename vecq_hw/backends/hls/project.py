@@ -7,9 +7,9 @@ from pathlib import Path
 
 from vecq_hw import ir
 from vecq_hw.backends import common
+from vecq_hw.backends.amd import amd_files
 from vecq_hw.backends.common import Files
 from vecq_hw.backends.hls import cpp
-from vecq_hw.backends.hls.host import float_math_source, host_inputs, host_outputs
 from vecq_hw.backends.hls.kernels import kernels_of
 from vecq_hw.backends.meaning import Meaning
 from vecq_hw.hardware import Plan, make_plan, stages
@@ -34,17 +34,14 @@ def render(
     common.check_name(name)
     plan = (plan or make_plan(graph)).check_graph(graph)
     files = sources(plan, name) | _copies("tb/bounded/*") | {"plan.json": plan.to_json()}
-    files |= Meaning.of(graph, name).files
+    files |= Meaning.of(graph, name).files | amd_files(plan, name, "hls")
     files |= _fill(
-        {f: f for f in ("Makefile", "hls_config.cfg", "script.tcl", "README.md", "host.py")},
+        {f: f for f in ("Makefile", "hls_config.cfg", "script.tcl", "README.md")},
         plan,
         name,
         device=(plan.part or PARTS[0]).device,
         period=f"{1000 / plan.clock_mhz:.3f}",
         edges=graph.input_edges + graph.output_edges,
-        float_math=float_math_source(),
-        host_inputs=host_inputs(plan),
-        host_outputs=host_outputs(plan),
     )
     codes, expected = common.bench_codes(graph, vectors)
     for port, frames in zip(plan.inputs + plan.outputs, [*codes, *expected], strict=True):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from vecq_hw import ir
 from vecq_hw.backends import boards, common
+from vecq_hw.backends.amd import amd_files
 from vecq_hw.backends.meaning import Meaning
 from vecq_hw.backends.verilog import tools
 from vecq_hw.backends.verilog.instances import check_supported, instance_of
@@ -34,6 +35,9 @@ def render(
     files = design_files(plan, name, len(codes[0]), board)
     if board is not None:
         files |= boards.board_files(plan, name, board)
+    else:
+        memories = (file for file in files if file.startswith("mem/"))
+        files |= amd_files(plan, name, "verilog", [*tools.sources(files), *memories])
     ports = zip([*plan.inputs, *plan.outputs], [*codes, *expected], strict=True)
     files |= {f"vectors/{port.name}.hex": port.hex_lines(values) for port, values in ports}
     return files | Meaning.of(graph, name).files | {"plan.json": plan.to_json()}
