@@ -112,6 +112,12 @@ INTERPOLATED = {
         shifted(net, 2, 6), *net.random.normal(size=(2, 6))
     ),
     "RMSNorm": lambda net: net.RMSNormalization(shifted(net, 2, 3), np.ones((2, 3)), axis=1),
+    "GroupNorm": lambda net: net.GroupNormalization(
+        shifted(net, 4, 3), *net.random.normal(size=(2, 4)), num_groups=2
+    ),
+    "LayerNorm of a layer": lambda net: net.LayerNormalization(
+        net.dense(net.codes(8), 6), np.ones(6), epsilon=1e-3
+    ),
     "InstanceNorm": lambda net: net.InstanceNormalization(
         shifted(net, 2, 3, 2), [1.0, -2], [0, 0.5]
     ),

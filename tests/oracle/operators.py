@@ -67,8 +67,8 @@ def _layer_norm(x, gain, bias=0, axis=-1, epsilon=None, centred=True, **_):
     return _standardized(x, tuple(range(x.ndim)[axis:]), epsilon, centred) * gain + bias
 
 
-def _instance_norm(x, gain, bias, epsilon=None):
-    y = _standardized(x, tuple(range(2, x.ndim)), epsilon)
+def _group_norm(x, gain, bias, epsilon=None, num_groups=None):
+    y = _standardized(x.reshape(len(x), num_groups or len(gain), -1), 2, epsilon).reshape(x.shape)
     return y * per_channel(gain, x) + per_channel(bias, x)
 
 
@@ -138,7 +138,8 @@ ARITHMETIC = {name: _elementwise(function) for name, function in _SCALAR.items()
     "Gemm": _gemm,
     "GlobalAveragePool": lambda x: _mean(x, tuple(range(2, x.ndim)), True),
     "GlobalMaxPool": lambda x: x.max(tuple(range(2, x.ndim)), keepdims=True),
-    "InstanceNormalization": _instance_norm,
+    "GroupNormalization": _group_norm,
+    "InstanceNormalization": _group_norm,
     "LayerNormalization": _layer_norm,
     "RMSNormalization": partial(_layer_norm, centred=False),
     "LogSoftmax": lambda x, axis=-1: each(reals.log, _softmax(x, axis)),

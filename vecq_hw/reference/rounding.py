@@ -63,6 +63,8 @@ class Rounding:
     turn: int | None = None
     #: Whether the lowest code stands for the real value zero, so that the clip there is a ReLU.
     rectifies: bool = False
+    #: In float32, QuantizeLinear's own order of steps, where `steps` would round in another way.
+    as_specified: Single | None = None
 
     @property
     def key(self) -> tuple[str, bool]:
@@ -107,7 +109,7 @@ class Rounding:
     def _decided(self) -> tuple[Array, int]:
         in_floats, exactly = MODES[self.mode]
         if isinstance(self.steps, Single):
-            codes = in_floats(self.steps.data.astype(np.float32, copy=False))
+            codes = in_floats((self.as_specified or self.steps).data.astype(np.float32, copy=False))
             codes = codes.astype(self.dtype, copy=False)
             return codes.clip(float(self.lo), float(self.hi), out=codes), 0
         steps, (size, error) = self.steps, self.steps.bounds(FLOAT64)

@@ -31,7 +31,7 @@ from vecq_hw.compiler.reading.lookahead import (
     constants_first,
     quantizers_ahead,
 )
-from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN
+from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN, blamed_on
 from vecq_hw.compiler.reading.normalize import reads
 from vecq_hw.compiler.tensors import batch
 from vecq_hw.compiler.tensors.context import Context, Handler
@@ -40,10 +40,6 @@ from vecq_hw.errors import VecQError
 from vecq_hw.ir.types import InvalidGraphError
 
 _REFUSALS = {
-    "GroupNormalization": (
-        "GroupNormalization is not supported",
-        "convert the torch model with vecq_hw.quantize",
-    ),
     "LSTM": ("ONNX's LSTM keeps its gates in float", "use the integer form of VecQLSTM"),
     "QuantLSTMCell": (
         "Brevitas's LSTM cell has no standard form",
@@ -57,18 +53,15 @@ _REFUSALS = {
 def at_node(cx: Context, node: onnx.NodeProto) -> Iterator[None]:
     """Whatever goes wrong within is a refusal that names `node`."""
     cx.node = node
-    try:
-        with np.errstate(all="ignore"):
+    with blamed_on(node), np.errstate(all="ignore"):
+        try:
             yield
-    except UnquantizedInputError as error:
-        raise UnquantizedInputError(error.input_name, node.name) from None
-    except InvalidGraphError as error:
-        wide = "62 bits" in str(error)
-        fix = "put a quantizer before it" if wide else "check its shapes and attributes"
-        raise cx.refusal(str(error), fix) from None
-    except (ValueError, LookupError, TypeError, ArithmeticError, AttributeError) as error:
-        cause = f"its inputs or attributes do not fit {node.op_type} ({error})"
-        raise cx.refusal(cause, "check the model with onnx.checker and export it again") from error
+        except UnquantizedInputError as error:
+            raise UnquantizedInputError(error.input_name, node.name) from None
+        except InvalidGraphError as error:
+            wide = "62 bits" in str(error)
+            fix = "put a quantizer before it" if wide else "check its shapes and attributes"
+            raise cx.refusal(str(error), fix) from None
 
 
 def lower_graph(cx: Context, graph: onnx.GraphProto) -> None:

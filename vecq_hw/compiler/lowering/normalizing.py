@@ -18,11 +18,11 @@ from vecq_hw.compiler.lowering.windows import reduced
 from vecq_hw.compiler.tensors import chords, layout, linear
 from vecq_hw.compiler.tensors.context import Context, Handler
 from vecq_hw.compiler.tensors.values import Activation, Normalized, Value
-from vecq_hw.errors import UnsupportedError
 
 #: The relative error of an interpolated reciprocal.
 _TOLERANCE = 2.0**-15
-_FIX = "put a quantizer of up to 8 bits before it, or convert the torch model with vecq_hw.quantize"
+#: Of the values that a norm reads. Their variance needs twice as many, and those of the count.
+_MOST_BITS = 20
 
 
 def softmax_in_integers(cx: Context, softmax: Normalized) -> Activation:
@@ -52,16 +52,16 @@ def _times(x: Term, factor: Term, largest: float) -> Activation:
     cx = x.cx
     line = chords.in_chords(cx, cx.integer(factor.value), 30, lambda y: y.lo * _TOLERANCE)
     if line is None:
-        raise UnsupportedError(cx.node.name, "the sum that it divides by is too wide", _FIX)
+        raise cx.refusal(
+            "what it divides by can be zero, or nearly so", "use an epsilon such as 1e-5"
+        )
     y = cx.integer((x * Term(cx, line)).value)
     errors = y.errors.plus_integer_error(largest * _TOLERANCE)
     return replace(y, errors=errors.with_magnitude(np.minimum(errors.magnitude, largest)))
 
 
-def _standardized(cx: Context, axes: list[int], centred: bool = True) -> Term:
-    codes = linear.integer_multiples(cx, cx.activation(), groups=1)
-    if codes.tensor.bits > 10:
-        raise cx.refusal(f"it normalizes values of {codes.tensor.bits} bits in floats", _FIX)
+def _standardized(cx: Context, value: Activation, axes: list[int], centred: bool = True) -> Term:
+    codes = linear.integer_multiples(cx, value, groups=1, bits=_MOST_BITS)
     x, count = (
         Term(cx, codes),
         math.prod(codes.shape[axis] for axis in cx.across(codes.shape, axes)),
@@ -79,20 +79,33 @@ def _standardized(cx: Context, axes: list[int], centred: bool = True) -> Term:
 
 def _layer_norm(cx: Context) -> Value:
     axes = list(range(len(cx.operand(0).shape))[cx.attribute("axis", -1) :])
-    y = _standardized(cx, axes, centred=cx.node.op_type == "LayerNormalization") * cx.constant(1)
+    y = _standardized(
+        cx, cx.activation(), axes, centred=cx.node.op_type == "LayerNormalization"
+    ) * cx.constant(1)
     return (y + cx.constant(2) if cx.has(2) else y).value
 
 
-def _instance_norm(cx: Context) -> Value:
-    rank = len(cx.operand(0).shape)
+def _group_norm(cx: Context) -> Value:
+    """InstanceNormalization has a group for each channel. Opset 18 has a gain for each group."""
+    x = cx.activation()
+    frames, channels, *rest = x.shape
+    grouped = x.index.reshape(frames, cx.attribute("num_groups", channels), -1)
+    y = cx.integer(_standardized(cx, replace(x, index=grouped), [2]).value)
     gain, bias = (
-        Term(cx, moved(cx.constant(i), lambda c: c.reshape(-1, *[1] * (rank - 2)))) for i in (1, 2)
+        Term(
+            cx,
+            moved(
+                cx.constant(i), lambda c: c.repeat(channels // len(c)).reshape(-1, *[1] * len(rest))
+            ),
+        )
+        for i in (1, 2)
     )
-    return (_standardized(cx, list(range(2, rank))) * gain + bias).value
+    return (Term(cx, replace(y, index=y.index.reshape(x.shape))) * gain + bias).value
 
 
 HANDLERS: dict[str, Handler] = {
     "LayerNormalization": _layer_norm,
     "RMSNormalization": _layer_norm,
-    "InstanceNormalization": _instance_norm,
+    "InstanceNormalization": _group_norm,
+    "GroupNormalization": _group_norm,
 }

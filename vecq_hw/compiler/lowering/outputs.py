@@ -55,15 +55,28 @@ def lower_output(cx: Context, name: str, dtype: str) -> tuple[ir.Tensor, ir.Outp
     bound = x.errors.integer.max()
     if bound > peak / 1024:
         raise cx.refusal(
-            f"the sums before the output {name!r} outgrow 62 bits, "
-            f"so it could be off by {bound:.1e}",
+            f"the output {name!r} has no exact integer form, and could be off by {bound:.1e}",
             "quantize each activation and each branch of a sum",
         )
     if not _is_exact_enough(x):
         cx.findings.note_inexact(("Output", name), float(bound), f"it can be off by {bound:.1e}")
     edge = replace(edge, function=function, axes=axes or (), sets=sets)
-    edge = replace(edge, final_steps=final_steps, dtype=dtype)
+    edge = replace(edge, final_steps=final_steps)
+    if dtype != "float32" and _fits(edge, x.tensor, dtype):
+        edge = replace(edge, dtype=dtype)
     return x.tensor, edge, x.layer
+
+
+def _fits(edge: ir.OutputEdge, y: ir.Tensor, dtype: str) -> bool:
+    """Whether an integer type holds every value. A file may declare a type that is not so."""
+    if edge.function:
+        limits = dict(edge.final_steps[-2:])
+        ends = np.array([limits.get("max", np.nan), limits.get("min", np.nan)])
+    elif edge.steps or np.any(edge.scale % 1 + edge.bias % 1):
+        return False
+    else:
+        ends = np.array([end * edge.scale + edge.bias for end in (y.lo, y.hi)])
+    return bool(np.iinfo(dtype).min <= ends.min() and ends.max() <= np.iinfo(dtype).max)
 
 
 def _is_exact_enough(x: Activation) -> bool:

@@ -46,7 +46,13 @@ def _weights(cx: Context, i: int) -> QuantizedConstant:
     if isinstance(value, Constant):
         if fixed := _fixed_point(value, cx.node.input[i]):
             return fixed
-        raise cx.refusal("its weights are float", "quantize the weights of every layer")
+        raise cx.refusal(
+            "its weights are float",
+            (
+                "quantize the weights of every layer; in ONNX Runtime's quantizer, with "
+                "QuantFormat.QDQ and no node excluded"
+            ),
+        )
     raise cx.refusal("its weights are computed from the data", "use constant, quantized weights")
 
 

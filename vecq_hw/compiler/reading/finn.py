@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import onnx
 
-from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN, Expansion, attribute
+from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN, Expansion, attribute, each_rewritten
 from vecq_hw.errors import UnsupportedError
 
 _CHANNELS_LAST = "qonnx.custom_op.channels_last"
@@ -29,9 +29,9 @@ def input_formats(graph: onnx.GraphProto) -> dict[str, str]:
 
 
 def rewritten(nodes: Sequence[onnx.NodeProto]) -> list[onnx.NodeProto]:
-    result = [new for node in nodes for new in _in_our_dialect(node)]
+    result = each_rewritten(nodes, _in_our_dialect)
     windows = {node.output[0]: node for node in result if node.op_type == "Im2Col"}
-    return [new for node in result for new in _with_its_windows(node, windows)]
+    return each_rewritten(result, lambda node: _with_its_windows(node, windows))
 
 
 def _in_our_dialect(node: onnx.NodeProto) -> Iterator[onnx.NodeProto]:
@@ -63,7 +63,7 @@ def _popcount(x: Expansion) -> None:
 def _truncating_average(x: Expansion) -> None:
     """The sum of a window, shifted down from the bits that it can need to `obits`."""
     size, stride, before, after = (
-        attribute(x.node, name, 1) for name in ("kernel", "stride", "ibits", "obits")
+        attribute(x.node, name) for name in ("kernel", "stride", "ibits", "obits")
     )
     if not 0 < before <= 32:
         raise ValueError(f"its ibits are {before}")

@@ -42,7 +42,7 @@ def check_arithmetic(graph: onnx.GraphProto, varying: set[str]) -> None:
     for node in graph.node:
         kind, operand = node.op_type, next((x for x in node.input if x in varying), "")
         if kind == "Cast":
-            result = attribute(node, "to") if any(a.i for a in node.attribute) else None
+            result = next((a.i for a in node.attribute if a.name == "to"), None)
         elif kind == "QuantizeLinear":
             result = TensorProto.INT8  # or another narrow type
         elif kind in ("ArgMax", "ArgMin"):

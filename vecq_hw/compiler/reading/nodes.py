@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import onnx
@@ -12,14 +14,32 @@ from vecq_hw.errors import UnsupportedError
 QUANT_DOMAIN = "qonnx.custom_op.general"
 
 
+@contextmanager
+def blamed_on(node: onnx.NodeProto) -> Iterator[None]:
+    """What a damaged node makes go wrong within is a refusal that names it."""
+    try:
+        yield
+    except (ValueError, LookupError, TypeError, ArithmeticError, AttributeError) as error:
+        cause = f"its inputs or attributes do not fit {node.op_type} ({error})"
+        fix = "check the model with onnx.checker and export it again"
+        raise UnsupportedError(node.name, cause, fix) from error
+
+
+def each_rewritten(
+    nodes: Iterable[onnx.NodeProto], rewrite: Callable[[onnx.NodeProto], Iterable[onnx.NodeProto]]
+) -> list[onnx.NodeProto]:
+    result: list[onnx.NodeProto] = []
+    for node in nodes:
+        with blamed_on(node):
+            result += rewrite(node)
+    return result
+
+
 def attribute(node: onnx.NodeProto, name: str, default: Any = None) -> Any:
     for entry in node.attribute:
         if entry.name == name:
-            try:
+            with blamed_on(node):
                 return helper.get_attribute_value(entry)
-            except ValueError:
-                cause = f"its attribute {name!r} has no value"
-                raise UnsupportedError(node.name, cause, "export the model again") from None
     return default
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import onnx
 from onnx import TensorProto
 
-from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN, Expansion, attribute
+from vecq_hw.compiler.reading.nodes import QUANT_DOMAIN, Expansion, attribute, each_rewritten
 from vecq_hw.errors import UnsupportedError
 
 STATIC_QUANTIZATION = (
@@ -28,7 +28,7 @@ _IN_TRIPLES = (
 
 
 def rewritten(nodes: Sequence[onnx.NodeProto]) -> list[onnx.NodeProto]:
-    result = [new for node in nodes for new in _in_qdq_form(node)]
+    result = each_rewritten(nodes, _in_qdq_form)
     quantizers = {node.output[0]: node for node in result if node.op_type == "QuantizeLinear"}
     return [_with_its_clip(node, quantizers) for node in result]
 

@@ -41,15 +41,20 @@ def in_chords(
     cx: Context, x: Activation, bits: int, tolerance: Callable[[Enclosure], Array | float]
 ) -> Activation | None:
     """`x` as a line on a new tensor. Its error bound lacks the `tolerance` of each piece."""
-    bits = min(bits, 30, 60 - x.tensor.bits)
     distinct, classes = channel_classes(x.expr)
     rows = [_corners(x.expr, channel, x.tensor, tolerance) for channel in distinct]
     count = max(map(len, rows))
-    if bits < 12 or not all(map(len, rows)):
+    if not all(map(len, rows)):
         return None
     corners = np.array([np.pad(row, (0, count - len(row)), "edge") for row in rows])
     found = x.expr.enclose(np.repeat(distinct, count), corners.ravel(), corners.ravel())
-    unit = Fraction(2) ** (int(np.frexp(found.magnitude.max())[1]) + 1 - bits)
+    # The steepest piece must stay within 62 bits, however far it is drawn.
+    rise = np.abs(np.diff(found.lo.reshape(corners.shape))) / np.maximum(np.diff(corners), 1)
+    reach = rise.max() * (x.tensor.hi - x.tensor.lo)
+    least = max(found.magnitude.max() * 2.0 ** (1 - min(bits, 30)), reach * 2.0**-59)
+    unit = Fraction(2) ** int(np.frexp(least)[1])
+    if not np.isfinite(least):
+        return None
     values = np.rint(found.lo / float(unit)).astype(np.int64).reshape(corners.shape)
 
     length = np.maximum(np.diff(corners), 1).astype(object)

@@ -36,7 +36,7 @@ def requantize(cx: Context, x: Activation, rounding: Rounding) -> ir.Tensor:
             result = cx.emit_rows(op, classes, result)
     if bound >= 1:
         raise cx.refusal(
-            "the sums before it outgrow 62 bits, so its codes could be wrong by more than one",
+            "its input has no exact integer form, and its codes could be wrong by more than one",
             "give it fewer bits, and quantize each activation and each branch of a sum",
         )
     if bound:

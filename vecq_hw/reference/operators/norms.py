@@ -26,8 +26,10 @@ def _layer_norm(call: Call) -> Real:
     return y if bias is None else y + bias
 
 
-@operator("InstanceNormalization")
-def _instance_norm(call: Call) -> Real:
-    rank = len(call[0].dims)
-    gain, bias = (reshaped(call[i], (-1, *[1] * (rank - 2))) for i in (1, 2))
-    return _standardized(call, call[0], range(2, rank)) * gain + bias
+@operator("InstanceNormalization", "GroupNormalization")
+def _group_norm(call: Call) -> Real:
+    """The gains are for the channels, or in opset 18 for the groups."""
+    dims = call[0].dims
+    y = _standardized(call, reshaped(call[0], (dims[0], call.get("num_groups", dims[1]), -1)), [2])
+    gain, bias = (reshaped(call[i], (-1, 1)) for i in (1, 2))
+    return reshaped(reshaped(y, (dims[0], gain.dims[0], -1)) * gain + bias, dims)

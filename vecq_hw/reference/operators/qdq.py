@@ -48,7 +48,10 @@ def _limits(call: Call) -> tuple[int, int]:
 def _quantize_linear(call: Call) -> Real:
     x, scale, zero, limits = call[0], _along_axis(call, call[1]), _zero_point(call), _limits(call)
     odd = zero % 2 == 1
-    if zero.any() and (isinstance(x, Single) or odd.any() != odd.all()):
+    if isinstance(x, Single):
+        whole = Single.of(apply("round", x / scale) + constant(zero), x.track)
+        codes = rounded(call, (x, scale, constant(zero)), "ROUND", limits, as_specified=whole)
+    elif odd.any() != odd.all():
         codes = rounded(call, (apply("round", x / scale), None, constant(zero)), "ROUND", limits)
     else:  # the same in exact arithmetic, where a tie that went to even moves with the zero point
         mode = "HALF_ODD" if odd.any() else "ROUND"

@@ -53,6 +53,7 @@ def rounded(
     mode: str,
     limits: tuple[int, int],
     preliminary: bool = False,
+    as_specified: Single | None = None,
 ) -> Array:
     """The codes of `x / scale + zero`. The operands are these three."""
 
@@ -61,7 +62,7 @@ def rounded(
         x = x + zero if zero and zero.floats.any() else x
         rectifies = bool(np.all((zero.floats if zero else 0) == limits[0]))
         names = call.node.name, call.node.outputs[0]
-        return Rounding(*names, x, mode, *limits, preliminary, rectifies=rectifies)
+        return Rounding(*names, x, mode, *limits, preliminary, None, rectifies, as_specified)
 
     x, rank = operands[0], len(operands[0].shape)
     if x.varying:
