@@ -64,7 +64,7 @@ def stage(net, x):
     if kind == 0 and x.hi - x.lo < 1000:
         return ir.Table(random.integers(lo, hi + 1, (rows, x.hi - x.lo + 1)))
     if kind == 1:
-        steps = np.sort(random.integers(x.lo, x.hi, (rows, random.choice([3, 200]))))
+        steps = np.sort(random.integers(x.lo, x.hi, (rows, random.choice([3, 200, 255, 256]))))
         return ir.Threshold(steps // 4, random.choice([-1, 1], rows), lo)
     if kind == 2:
         return piecewise(random, x, rows, [x.lo + 1] * (x.hi - x.lo > rows), (10, 24), lo, hi)

@@ -26,7 +26,8 @@ from vecq_hw.sim import plain
 STRIP, WIDEST = defined("STRIP"), defined("WIDEST")
 INT32 = (1 << 31) - 1
 #: Beyond this many, a search beats comparing with all.
-_FEW_THRESHOLDS = 128
+_FEW_THRESHOLDS = 48
+_TREE_LEVELS = 8
 #: Wider values are taken to be sums rather than codes.
 _CODE_BITS = 10
 
@@ -142,6 +143,8 @@ def _pointwise(node: ir.Node, width: int) -> Struct:
     if isinstance(op, ir.Threshold) and op.thresholds.shape[1] <= _FEW_THRESHOLDS:
         rows = [op.sign, *op.thresholds.T]
         return _link("threshold", width, rows, count=len(rows) - 1, lo=op.base)
+    if isinstance(op, ir.Threshold) and op.thresholds.shape[1] < 1 << _TREE_LEVELS:
+        return _link("search", width, table=_trees(op), count=len(op.sign), lo=op.base)
     if isinstance(op, ir.Table):
         starts = np.arange(len(op.values)) * op.values.shape[1] - x.lo
         base = node.output.lo
@@ -171,6 +174,15 @@ def _rescale(op: ir.Rescale, x: ir.Tensor, width: int) -> Struct | None:
     rows = [op.multiplier.astype(np.int64) << up, *_halves(op.addend.astype(np.int64) << missing)]
     kind = "lift" if lift else "shift" if shift else "high"
     return _link(f"{kind}_rescale", width, rows, shift=lift + shift, lo=op.lo, hi=op.hi)
+
+
+def _trees(op: ir.Threshold) -> Array:
+    """Each row's sign, and then its thresholds as a search tree, level by level."""
+    (rows, count), size = op.thresholds.shape, 1 << _TREE_LEVELS
+    ordered = np.full((rows, size), INT32, np.int32)
+    ordered[:, 0], ordered[:, 1 : 1 + count] = op.sign, op.thresholds
+    gaps = (size >> level for level in range(_TREE_LEVELS))
+    return np.hstack([ordered[:, :1], *(ordered[:, gap // 2 :: gap] for gap in gaps)])
 
 
 def _byte_table(node: ir.Node, width: int) -> Struct | None:

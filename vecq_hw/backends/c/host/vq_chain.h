@@ -25,6 +25,7 @@ enum {
     VQ_LINK_BYTE_TABLE,    /* none: 256 or 512 bytes serve all channels */
     VQ_LINK_PIECEWISE,     /* lo, hi; for each piece: start, multiplier, sum, shift, tie */
     VQ_LINK_TABLE,         /* where the channel's row would have the input 0 */
+    VQ_LINK_SEARCH,        /* none: a search tree for each channel, or one for all */
     VQ_LINK_PLAIN          /* none: the kernel of the generated project */
 };
 
@@ -198,6 +199,37 @@ VQ_KERNEL void link_table(const chain_link *source, const tile *t)
     }
 }
 
+/* Replace each value by `base` plus the thresholds that it reaches. tree[0] is the sign, and the
+ * children of tree[n] are tree[2 * n] and tree[2 * n + 1]. `count` is rounded up to vectors. */
+VQ_KERNEL void search(const int32_t *tree, int32_t base, int32_t *values, int32_t count)
+{
+    for (int32_t at = 0; at < count; at += LANES) {
+        const vec x = times(load(values + at), splat(tree[0]));
+        vec node = splat(1);
+        UNROLL for (int level = 0; level < 8; level++) {
+            const int first = level < 5 ? 0 : 1 << level;
+            node += node - (x >= pick(tree + first, first ? first : 32, node));
+        }
+        store(values + at, plus(node - 256, splat(base)));
+    }
+}
+
+/* A search runs along the rows of one channel, so that its tree stays in registers. */
+VQ_KERNEL void link_search(const chain_link *l, const tile *t)
+{
+    const int32_t *trees = l->table, width = padded(t->columns), rows = t->rows;
+    int32_t column[TILE_ROWS] = {0};
+    if (l->count == 1) {
+        search(trees, l->lo, t->values, rows * width);
+        return;
+    }
+    for (int32_t c = 0; c < t->columns; c++) {
+        for (int32_t row = 0; row < rows; row++) column[row] = t->values[row * width + c];
+        search(trees + (ptrdiff_t)((t->channel + c) % l->count) * 256, l->lo, column, rows);
+        for (int32_t row = 0; row < rows; row++) t->values[row * width + c] = column[row];
+    }
+}
+
 /* A row may hold several pixels of `count` channels. */
 VQ_KERNEL void link_plain(const chain_link *l, const tile *t)
 {
@@ -261,6 +293,7 @@ VQ_KERNEL void finish(const job *j, const tile *t)
             LINK_CASE(VQ_LINK_BYTE_TABLE);
             LINK_CASE(VQ_LINK_PIECEWISE);
         case VQ_LINK_TABLE: link_table(l, t); break;
+        case VQ_LINK_SEARCH: link_search(l, t); break;
         default: link_plain(l, t);
         }
         if (stores) return;

@@ -312,22 +312,39 @@ VQ_INLINE void store_four_rows(char *to, ptrdiff_t stride, int32_t type, int32_t
 #endif
 }
 
+/* Values from a table of 32, 64 or 128, by the lowest bits of each lane. */
+VQ_INLINE vec pick(const int32_t *table, const int size, vec index)
+{
+#if LANES == 16
+    native found[4];
+    UNROLL for (int i = 0; i < size / 32; i++) {
+        const native low = (native)load(table + 32 * i), high = (native)load(table + 32 * i + 16);
+        found[i] = _mm512_permutex2var_epi32(low, (native)index, high);
+    }
+    UNROLL for (int bit = size / 2; bit >= 32; bit /= 2) {
+        const __mmask16 set = _mm512_test_epi32_mask((native)index, (native)splat(bit));
+        UNROLL for (int i = 0; i < bit / 32; i++)
+            found[i] = _mm512_mask_blend_epi32(set, found[i], found[i + bit / 32]);
+    }
+    return (vec)found[0];
+#elif LANES == 8
+    return (vec)_mm256_i32gather_epi32(table, (native)(index & (size - 1)), 4);
+#else
+    index &= size - 1;
+    return (vec){table[index[0]], table[index[1]], table[index[2]], table[index[3]]};
+#endif
+}
+
 /* Unsigned bytes from a table of 256 or 512, by the lowest bits of each lane. */
 VQ_INLINE vec look_up(const uint8_t *table, int32_t size, vec index)
 {
-#if LANES == 16
-    const native *part = (const void *)table, word = (native)(index >> 2);
-#define FROM_TWO(i) _mm512_permutex2var_epi32(part[i], word, part[i + 1])
-#define BY_BIT(bit, clear, set) \
-    _mm512_mask_blend_epi32(_mm512_test_epi32_mask((native)index, (native)splat(bit)), clear, set)
-    native words = BY_BIT(128, FROM_TWO(0), FROM_TWO(2));
-    if (size > 256) words = BY_BIT(256, words, BY_BIT(128, FROM_TWO(4), FROM_TWO(6)));
-    return (vec)_mm512_rorv_epi32(words, (native)((uvec)index << 3)) & 255;
+#if LANES > 4
+    const int32_t *words = (const void *)table;
+    const vec word = size > 256 ? pick(words, 128, index >> 2) : pick(words, 64, index >> 2);
+    return (word >> ((index & 3) << 3)) & 255;
 #else
-    int32_t values[LANES];
-    store(values, index);
-    UNROLL for (int i = 0; i < LANES; i++) values[i] = table[values[i] & (size - 1)];
-    return load(values);
+    index &= size - 1;
+    return (vec){table[index[0]], table[index[1]], table[index[2]], table[index[3]]};
 #endif
 }
 
