@@ -1,7 +1,9 @@
-"""Holds a model to the oracle, to `verify`, and loosely to ONNX Runtime."""
+"""Holds a model to the oracle, to `verify` and to ONNX Runtime, and runs its quantizer."""
 
 import numpy as np
+import onnx
 import onnxruntime
+from onnxruntime import quantization
 
 import vecq_hw
 from tests import oracle
@@ -35,3 +37,18 @@ def in_onnx_runtime(model, inputs):
     rows = zip(*inputs.values(), strict=True)
     feeds = ({name: x[None] for name, x in zip(inputs, row, strict=True)} for row in rows)
     return np.concatenate([session.run(None, feed)[0] for feed in feeds])
+
+
+class Samples(quantization.CalibrationDataReader):
+    def __init__(self, name, x):
+        self.feeds = ({name: row[None]} for row in x)
+
+    def get_next(self):
+        return next(self.feeds, None)
+
+
+def statically_quantized(model, x, folder, **options):
+    samples = Samples(model.graph.input[0].name, np.float32(x))
+    onnx.save(model, folder / "float.onnx")
+    quantization.quantize_static(folder / "float.onnx", folder / "static.onnx", samples, **options)
+    return onnx.load(folder / "static.onnx")

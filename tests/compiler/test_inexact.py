@@ -111,6 +111,9 @@ INTERPOLATED = {
     "LayerNorm": lambda net: net.LayerNormalization(
         shifted(net, 2, 6), *net.random.normal(size=(2, 6))
     ),
+    "LayerNorm with the epsilon of BERT": lambda net: net.LayerNormalization(
+        net.Mul(shifted(net, 2, 4), [[0.0], [1]]), np.ones(4), epsilon=1e-12
+    ),
     "RMSNorm": lambda net: net.RMSNormalization(shifted(net, 2, 3), np.ones((2, 3)), axis=1),
     "GroupNorm": lambda net: net.GroupNormalization(
         shifted(net, 4, 3), *net.random.normal(size=(2, 4)), num_groups=2

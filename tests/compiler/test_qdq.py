@@ -9,6 +9,7 @@ import vecq_hw
 from tests import oracle
 from tests.compiler.exactness import assert_exact, in_onnx_runtime, verified
 from tests.oracle import Net
+from tests.oracle.builder import Value
 from tests.support import data_path, need_tool
 from vecq_hw import ir
 
@@ -169,6 +170,20 @@ def test_equal_logits_give_a_tie_after_the_softmax(engine):
     z = net.QuantizeLinear(net.Softmax(net.Pad(x, [0, 0, 0, 0, 0, 506])), 1 / 256, np.uint8(0))
     outputs = vecq_hw.simulate(verified(net.model(y, z), net.inputs, engine), net.inputs)
     assert (outputs[y.name] == 7).all() and (outputs[z.name] == 0).all()
+
+
+@pytest.mark.parametrize("kind", ["ConvInteger", "MatMulInteger"])
+def test_layers_that_give_plain_sums(kind):
+    net = Net(opset=21)
+    x = net.input(net.random.integers(256, size=(3, 2, 2, 2)), dtype=np.uint8)
+    weights = net.random.integers(256, size=(2, 2, 2, 2) if kind == "ConvInteger" else (2, 2))
+    window = {"pads": [1, 0, 0, 1]} if kind == "ConvInteger" else {}
+    like = Value("", x.data.astype(np.int32))
+    model = net.model(
+        net.node(kind, x, np.uint8(weights), np.uint8(7), np.uint8(99), like=like, **window)
+    )
+    found = vecq_hw.simulate(verified(model, net.inputs), net.inputs)
+    np.testing.assert_equal(found, in_onnx_runtime(model, net.inputs), strict=True)
 
 
 def test_packed_int4_weights_in_external_data(tmp_path):

@@ -1,4 +1,4 @@
-"""What cannot be compiled or run is refused, with the node, the cause and the fix."""
+"""The many ways to one refusal. test_advice.py has each refusal once, and follows its advice."""
 
 from importlib.resources import files
 
@@ -12,66 +12,6 @@ from tests.oracle import Net
 from vecq_hw.errors import UnsupportedError, VecQError
 
 BAD = {"name": "culprit"}
-
-
-def quantizer(net, x, scale=0.1, zero=0.0, bits=8.0, mode="ROUND"):
-    return net.Quant(x, scale, zero, bits, signed=1, narrow=0, rounding_mode=mode, like=x, **BAD)
-
-
-def with_nan(net, x):
-    return net.Conv(x, quantizer(net, net.constant(np.full((2, 2, 1, 1), np.nan))), like=x)
-
-
-def batch_norm(net, x, gain=1.0, variance=1.0, **options):
-    one = np.ones(2)
-    return net.BatchNormalization(x, gain * one, one, one, variance * one, like=x, **options, **BAD)
-
-
-#: Each makes one faulty node after a quantized input (1, 2, 4, 4); then what the message must say.
-NODES = {
-    "unknown operator": (lambda n, x: n.LRN(x, size=3, like=x, **BAD), "LRN"),
-    "foreign domain": (lambda n, x: n.Relu(x, domain="com.example", **BAD), "com.example"),
-    "float weights": (lambda n, x: n.Conv(x, n.random.normal(size=(2, 2, 3, 3)), **BAD), "weights"),
-    "NaN weights": (with_nan, "NaN"),
-    "NaN bias": (lambda n, x: n.Add(x, np.nan, like=x, **BAD), "NaN"),
-    "infinite gain": (lambda n, x: batch_norm(n, x, gain=np.inf), "infinit"),
-    "negative variance": (lambda n, x: batch_norm(n, x, variance=-1.0), "variance"),
-    "training mode": (lambda n, x: batch_norm(n, x, training_mode=1), "training"),
-    "zero scale": (lambda n, x: quantizer(n, x, scale=0.0), "scale"),
-    "scale from the data": (
-        lambda n, x: quantizer(n, x, scale=n.GlobalMaxPool(x)),
-        "from the data",
-    ),
-    "no bits": (lambda n, x: quantizer(n, x, bits=0.0), "bit"),
-    "fractional bits": (lambda n, x: quantizer(n, x, bits=3.5), "bit"),
-    "too many bits": (lambda n, x: quantizer(n, x, bits=1000.0), "bit"),
-    "unknown rounding": (lambda n, x: quantizer(n, x, mode="STOCHASTIC"), "STOCHASTIC"),
-    "division by zero": (lambda n, x: n.Div(x, 0.0, like=x, **BAD), "zero"),
-    "cubic resize": (
-        lambda n, x: n.Resize(x, None, [1.0, 1, 2, 2], mode="cubic", like=x, **BAD),
-        "cubic",
-    ),
-    "weights that do not fit": (
-        lambda n, x: n.Conv(x, n.weights(2, 3, 1, 1), like=x, **BAD),
-        "channels|shape",
-    ),
-}
-
-
-@pytest.mark.parametrize("name", NODES)
-def test_faulty_node_is_named(name):
-    build, cause = NODES[name]
-    net = Net(opset=15)
-    model = net.model(net.quant(build(net, net.codes(2, 4, 4)), 0.1))
-    with pytest.raises(UnsupportedError, match=f"Node 'culprit': .*({cause}).* Fix: "):
-        vecq_hw.compile_qonnx(model)
-
-
-def test_output_past_62_bits():
-    net = Net()
-    y, z = (net.dense(net.codes(4, bits=32), 2, bits=24) for _ in range(2))
-    with pytest.raises(UnsupportedError, match=r"'culprit'.*62 bits"):
-        vecq_hw.compile_qonnx(net.model(net.Mul(y, net.Relu(z), **BAD)))
 
 
 MIXING = {
@@ -134,18 +74,6 @@ def test_file_that_is_not_onnx(tmp_path, damage):
         vecq_hw.compile_qonnx(path)
 
 
-def test_name_that_is_not_text():
-    data = CASES["gemm"].model.SerializeToString().replace(b"Quant_0", b"Quant_\xff")
-    with pytest.raises(VecQError, match="damaged"):
-        vecq_hw.compile_qonnx(onnx.ModelProto.FromString(data))
-
-
-@pytest.mark.parametrize("name", ["missing.onnx", "."])
-def test_path_that_is_no_file(tmp_path, name):
-    with pytest.raises(VecQError, match=tmp_path.name):
-        vecq_hw.compile_qonnx(tmp_path / name)
-
-
 def save_with_external_data(path):
     model = onnx.ModelProto.FromString(CASES["gemm"].model.SerializeToString())
     onnx.save(model, path, save_as_external_data=True, location="weights.bin", size_threshold=0)
@@ -175,24 +103,6 @@ def test_external_data_elsewhere(tmp_path, place):
         vecq_hw.compile_qonnx(path)
 
 
-def declared_as(*sizes):
-    net = Net()
-    model = net.model(net.conv(net.codes(2, 4, 4), 2))
-    for dim, size in zip(model.graph.input[0].type.tensor_type.shape.dim[2:], sizes, strict=True):
-        setattr(dim, "dim_param" if isinstance(size, str) else "dim_value", size)
-    return model
-
-
-def test_input_of_unknown_size():
-    with pytest.raises(VecQError, match=r"'x0'.*(size|shape)"):
-        vecq_hw.compile_qonnx(declared_as("height", "width"))
-
-
-def test_input_past_the_size_limit():
-    with pytest.raises(VecQError, match="limit"):
-        vecq_hw.compile_qonnx(declared_as(10**6, 10**6))
-
-
 @pytest.mark.parametrize(
     "grow",
     [
@@ -207,25 +117,3 @@ def test_tensor_past_the_size_limit(grow):
     net = Net()
     with pytest.raises(VecQError, match="limit"):
         vecq_hw.compile_qonnx(net.model(net.quant(grow(net, net.codes(2, 4, 4)))))
-
-
-def test_sum_past_62_bits():
-    net = Net()
-    y = net.MatMul(net.codes(64, bits=32), net.weights(64, 2, bits=32), **BAD)
-    with pytest.raises(UnsupportedError, match=r"'culprit'.*bits"):
-        vecq_hw.compile_qonnx(net.model(y))
-
-
-def test_tensor_that_nothing_writes():
-    net = Net()
-    model = net.model(net.quant(net.Relu(net.codes(3))))
-    model.graph.node[1].input[0] = "nowhere"
-    with pytest.raises(VecQError, match="nowhere"):
-        vecq_hw.compile_qonnx(model)
-
-
-def test_weights_with_an_arbitrary_zero_point():
-    net = Net()
-    y = net.MatMul(net.codes(3), net.Transpose(net.weights(2, 3, zero=0.3)), **BAD)
-    with pytest.raises(UnsupportedError, match=r"'culprit': the zero point of its weights"):
-        vecq_hw.compile_qonnx(net.model(y))

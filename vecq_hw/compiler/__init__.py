@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import enum
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -75,8 +76,13 @@ def compile_qonnx(
         file_name, proto = model.graph.name, onnx.ModelProto()
         proto.CopyFrom(model)
         loader.require_embedded(proto)
-    else:
+    elif isinstance(model, str | os.PathLike):
         file_name, proto = Path(model).name, loader.load(Path(model))
+    else:
+        raise VecQError(
+            f"compile_qonnx takes a path or an onnx.ModelProto, not a {type(model).__name__}. "
+            "Save the model as an ONNX file, as vecq_hw.export_qonnx does, and pass its path."
+        )
     content = proto.SerializeToString()
     normalize.normalize(proto)
     formats = _formats(proto.graph, input_format)

@@ -17,6 +17,7 @@ from vecq_hw.compiler.lowering.qdq import QuantizedSoftmax
 from vecq_hw.compiler.lowering.windows import reduced
 from vecq_hw.compiler.tensors import chords, layout, linear
 from vecq_hw.compiler.tensors.context import Context, Handler
+from vecq_hw.compiler.tensors.error_bounds import ErrorBounds
 from vecq_hw.compiler.tensors.values import Activation, Normalized, Value
 
 #: The relative error of an interpolated reciprocal.
@@ -52,12 +53,16 @@ def _times(x: Term, factor: Term, largest: float) -> Activation:
     cx = x.cx
     line = chords.in_chords(cx, cx.integer(factor.value), 30, lambda y: y.lo * _TOLERANCE)
     if line is None:
-        raise cx.refusal(
-            "what it divides by can be zero, or nearly so", "use an epsilon such as 1e-5"
-        )
+        raise _near_zero(cx)
     y = cx.integer((x * Term(cx, line)).value)
     errors = y.errors.plus_integer_error(largest * _TOLERANCE)
-    return replace(y, errors=errors.with_magnitude(np.minimum(errors.magnitude, largest)))
+    # The bound that came through the reciprocal is far above what a float32 run is off by.
+    size = np.minimum(errors.magnitude, largest)
+    return replace(y, errors=ErrorBounds(0 * size, errors.integer, size).plus_float_roundings(8))
+
+
+def _near_zero(cx: Context) -> Exception:
+    return cx.refusal("what it divides by can be zero, or nearly so", "use an epsilon such as 1e-5")
 
 
 def _standardized(cx: Context, value: Activation, axes: list[int], centred: bool = True) -> Term:
@@ -70,10 +75,13 @@ def _standardized(cx: Context, value: Activation, axes: list[int], centred: bool
     if centred:
         mean = cx.integer(_over(x, "ReduceMean", axes).value)
         x, variance = x - Term(cx, mean), variance - Term(cx, linear.multiply(cx, mean, mean))
-    never_negative = linear.linearize(cx, cx.integer(variance.clamp(lo=0).value))[0]
-    deviation = (Term(cx, never_negative) + cx.attribute("epsilon", float(np.float32(1e-5)))).apply(
-        "Sqrt"
-    )
+    if not (epsilon := cx.attribute("epsilon", float(np.float32(1e-5)))) > 0:
+        raise _near_zero(cx)
+    # Whole numbers have at least this variance, or else none, and then the factor meets only zeros.
+    least = linear.linearize(cx, codes)[1].gain[0] ** 2 * (max(count - 1, 1) if centred else count)
+    least = 0 if codes.errors.integer.any() else least / count**2
+    variance = Term(cx, linear.linearize(cx, cx.integer(variance.clamp(lo=least).value))[0])
+    deviation = (variance + epsilon).apply("Sqrt")
     return Term(cx, _times(x, deviation.apply("Reciprocal"), math.sqrt(count)))
 
 
