@@ -1,13 +1,15 @@
-"""Instructions, flash and RAM of generated C on a Cortex-M4, counted under QEMU.
+"""Instructions, flash and RAM of generated C on the Cortex-M4 and other cores, under QEMU.
 
-python -m benchmarks.c_cortex_m4 [--bits 2 4 8] [--networks cnn kws demo]
+python -m benchmarks.c_cortex_m4 [--networks cnn kws resnet8 demo MODEL.onnx] [--bits 2 4 8]
+    [--act-bits 8] [--cores cortex-m4 rv32] [--flags=-O2 ...] [--layers]
 
-Weights are seeded and inputs synthetic: the counts hardly depend on their values.
+The counts hardly depend on the values of weights and inputs, so calibration data is synthetic.
 """
 
 import argparse
 import re
 import tempfile
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,46 +17,49 @@ import numpy as np
 
 import vecq_hw
 from benchmarks import common
-from vecq_hw import ir
 from vecq_hw._files import write_files
 from vecq_hw.backends import c
 from vecq_hw.backends.common import bench_vectors, run_tool
 
-GCC = "arm-none-eabi-gcc -mcpu=cortex-m4 -mthumb -O2"
-QEMU = "qemu-system-arm -M mps2-an386 -semihosting -nic none -display none -icount shift=0 -kernel"
+CORES = ("cortex-m0plus", "cortex-m3", "cortex-m4", "cortex-m55", "rv32")
+#: Millions of instructions of CMSIS-NN 99f736a on the first four cores, with int8 weights. They
+#: were counted in the same way, at -Ofast, through its wrappers and with no interpreter.
+CMSIS_NN = {"cnn": (85.3, 36.5, 25.1, 3.64), "kws": (29.0, 10.5, 7.68, 1.78)}
+
+EACH_LAYER = """
+#include <stdio.h>
+#include "cores/count.h"
+#define VQ_LAYER(call) do { uint32_t ticks = VQ_TICKS; call; ticks = VQ_TICKS - ticks; \\
+    printf("layer %lu\\n", vq_instructions(ticks)); } while (0)
+"""
 
 
 @dataclass(frozen=True)
 class Build:
     instructions: int
-    #: Of each convolution, with the pool and the rescaling fused into it.
-    layers: list[int]
     code: int
     constants: int
+    ram: int
     stack: int
 
 
-def measure(graph, tuned=True):
-    """Build a graph of one input and one output, check it against numpy, and count one sample."""
-    files = c.render(graph, vectors=bench_vectors(graph, 1))
-    widths = re.search(r"#define VQ_CODE_WIDTHS (\w+)", files["model.c"])[1]
-    gcc = f"{GCC} -DVQ_DSP={tuned:d}"
+def make(graph, core, flags, header=""):
+    """What the project's own target prints, which also checks one sample against numpy."""
     with tempfile.TemporaryDirectory() as folder:
-        write_files(folder, files | {"count.c": Path(__file__).with_name("c_count.c").read_text()})
+        write_files(folder, c.render(graph, vectors=bench_vectors(graph, 1)) | {"extra.h": header})
+        options = [f"{family}_CFLAGS={flags} -include extra.h" for family in ("ARM", "RISCV")]
+        return run_tool(["make", "-s", core, *options], Path(folder), f"make {core}")
 
-        def run(command):
-            return run_tool(command.split(), Path(folder), command)
 
-        run(f"{gcc} -c model.c")
-        sizes = dict(re.findall(r"^(\.\w+) +(\d+)", run("arm-none-eabi-size -A model.o"), re.M))
-        linking = "--specs=rdimon.specs -T cortex-m4/mps2.ld cortex-m4/startup.c"
-        run(f"{gcc} -DVQ_CODE_WIDTHS={widths} {linking} count.c -o count.elf")
-        lines = re.findall(r"^(\w+) ([\d ]+)$", run(f"{QEMU} count.elf"), re.M)
-    counts = {key: list(map(int, numbers.split())) for key, numbers in lines}
-    if abs(counts["million"][0] - 1_000_000) > 80:
-        raise SystemExit(f"The timer counts {counts['million']} for a million instructions.")
-    code, constants = int(sizes[".text"]), int(sizes[".rodata"])
-    return Build(counts["total"][0], counts["layers"], code, constants, counts["stack"][0])
+def measure(graph, core="cortex-m4", flags="-O2"):
+    text = make(graph, core, flags)
+    names = ("instructions:", "code", "constants", "RAM:", "stack")
+    return Build(*(int(re.search(rf"{name} (\d+)", text)[1]) for name in names))
+
+
+def layer_instructions(graph, core="cortex-m4", flags="-O2"):
+    """For each kernel call, with what is fused into it."""
+    return list(map(int, re.findall(r"^layer (\d+)", make(graph, core, flags, EACH_LAYER), re.M)))
 
 
 def small_cnn(shape):
@@ -82,58 +87,70 @@ def demo_cnn(shape):
     return digits_cnn(shape)
 
 
+def resnet8(_):
+    from benchmarks import pretrained
+
+    return pretrained.ResNet8()
+
+
 NETWORKS = {
     "cnn": (small_cnn, (3, 32, 32)),
     "kws": (keyword_spotter, (1, 49, 10)),
+    "resnet8": (resnet8, (3, 32, 32)),
     "demo": (demo_cnn, (1, 8, 8)),
 }
 
 
-def compiled(name, bits):
+def compiled(name, bits, act_bits=8):
     build, shape = NETWORKS[name]
     x = np.random.default_rng(0).standard_normal((16, *shape), np.float32)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         model = common.seeded(lambda: build(shape), x)
-        return vecq_hw.compile_qonnx(common.export_quantized(model, x, f"{folder}/m.onnx", bits))
+        path = common.export_quantized(model, x, f"{folder}/m.onnx", bits, act_bits)
+        return vecq_hw.compile_qonnx(path)
 
 
-def report(graph):
-    tuned, plain, memory = measure(graph), measure(graph, tuned=False), c.footprint(graph)
-    ratio = tuned.instructions / plain.instructions
+def report(name, graph, options):
+    memory = c.footprint(graph)
     print(
-        f"  instructions: tuned {tuned.instructions:,}, plain {plain.instructions:,}: {ratio:.3f}"
+        f"  {graph.macs:,} MACs; weights {memory.weight_bytes:,} bytes "
+        f"({8 * memory.weight_bytes / graph.weight_bits - 1:+.2%} over k bits each), "
+        f"arena {memory.arena_bytes:,}"
     )
-    nodes = [node for node in graph.nodes if isinstance(node.op, ir.Conv)]
-    for node, fast, slow in zip(nodes, tuned.layers, plain.layers, strict=True):
-        op = node.op
-        kind = "depthwise" if op.groups > 1 else "dense" if node.output.pixels == 1 else "conv"
-        print(
-            f"    {kind:10}fan-in {op.fan_in:<5}{node.macs:10,} MACs: "
-            f"{fast / node.macs:5.2f} a MAC, plain {slow / node.macs:5.2f}"
-        )
-    excess = 8 * memory.weight_bytes / graph.weight_bits - 1
-    print(
-        f"  flash {tuned.code + tuned.constants:,}: code {tuned.code:,} (plain {plain.code:,}), "
-        f"weights {memory.weight_bytes:,} ({excess:+.2%} over k bits each), "
-        f"other constants {tuned.constants - memory.weight_bytes:,}"
-    )
-    print(
-        f"  RAM {memory.arena_bytes + memory.io_bytes + tuned.stack:,}: arena "
-        f"{memory.arena_bytes:,} ({memory.arena_bytes / memory.live_bytes:.3f} x live), "
-        f"input and output {memory.io_bytes:,}, stack {tuned.stack:,}"
-    )
+    peer = dict(zip(CORES, CMSIS_NN.get(name, ()), strict=False))
+    for core in options.cores:
+        for flags in options.flags or ["-O2"]:
+            build = measure(graph, core, flags)
+            millions = build.instructions / 1e6
+            print(
+                f"  {core:14}{flags}: {millions:7.3f} M instructions, "
+                f"{build.instructions / graph.macs:.3f} per MAC"
+                + (f", {millions / peer[core]:.2f} x CMSIS-NN" if core in peer else "")
+                + f"; flash {build.code + build.constants:,} (code {build.code:,}), "
+                f"RAM {build.ram:,} (stack {build.stack})",
+                flush=True,
+            )
+            if options.layers:
+                print("   ", *(f"{count:,}" for count in layer_instructions(graph, core, flags)))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--networks", nargs="+", default=["cnn", "kws", "resnet8"])
     parser.add_argument("--bits", type=int, nargs="+", default=[2, 4, 8])
-    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=["cnn", "kws"])
+    parser.add_argument("--act-bits", type=int, default=8)
+    parser.add_argument("--cores", nargs="+", choices=CORES, default=CORES)
+    parser.add_argument("--flags", action="append", help="compiler flags; repeat to compare")
+    parser.add_argument("--layers", action="store_true", help="also count each layer")
     options = parser.parse_args()
     for name in options.networks:
+        if name not in NETWORKS:
+            print(name)
+            report(name, vecq_hw.compile_qonnx(name), options)
+            continue
         for bits in options.bits:
-            graph = compiled(name, bits)
-            print(f"{name} W{bits}A8, {graph.macs:,} MACs")
-            report(graph)
+            print(f"{name} W{bits}A{options.act_bits}")
+            report(name, compiled(name, bits, options.act_bits), options)
 
 
 if __name__ == "__main__":

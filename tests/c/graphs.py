@@ -24,8 +24,8 @@ class Net(ir.Builder):
     def rescale(self, x, lo=0, hi=255, shift=30):
         return self.op(rescale(self.random, x, lo, hi, shift), x)
 
-    def unit(self, x, out, bits=2, **options):
-        return self.rescale(self.conv(x, out, bits, **options))
+    def unit(self, x, out, bits=2, lo=0, hi=255, **options):
+        return self.rescale(self.conv(x, out, bits, **options), lo, hi)
 
     def dense(self, x, out, bits=2):
         return self.conv(self.op(ir.Reshape((1, 1, x.size)), x), out, bits)
@@ -39,12 +39,12 @@ def small_cnn(bits=2):
     return net.finish(net.dense(x, 10, bits))
 
 
-def keyword_spotter(bits=2):
+def keyword_spotter(bits=2, hi=255):
     net = Net()
     x = net.input((49, 10, 1), -128, 127)
-    x = net.unit(x, 64, bits, kernel=(10, 4), stride=(2, 2), padding=(4, 1, 5, 1))
+    x = net.unit(x, 64, bits, hi=hi, kernel=(10, 4), stride=(2, 2), padding=(4, 1, 5, 1))
     for _ in range(4):
-        x = net.unit(net.unit(x, 64, bits, groups=64, **SAME), 64, bits)
+        x = net.unit(net.unit(x, 64, bits, hi=hi, groups=64, **SAME), 64, bits, hi=hi)
     x = net.rescale(net.op(ir.Pool("sum", ir.Window(x.shape[:2])), x))
     return net.finish(net.conv(x, 12, bits))
 
@@ -113,6 +113,76 @@ def tiles(net):
     yield net.op(ir.Pool("sum", ir.Window(**SAME)), net.op(ir.Concat(), x, wide))
 
 
+def full_lanes(net):
+    """The largest codes, which the largest inputs bring to the brim of every kind of lane."""
+    for bits, lo, hi in (
+        *((1, 0, 1), (1, -2, 1), (2, 0, 1), (1, 0, 7), (2, 0, 3)),
+        *((2, 0, 255), (3, -128, 127), (4, 0, 255), (8, 0, 15), (5, 0, 255)),
+    ):
+        x = net.input((1, 3, 300), lo, hi)
+        top = (1 << bits) - 1
+        fullest = ir.Conv(ir.Weights(np.repeat([top, -top, top], 300).reshape(3, 1, 1, -1)))
+        yield net.op(fullest, net.op(ir.Rescale(ones(x), 0 * ones(x), 0, lo, hi), x))
+        yield net.op(fullest, net.input((1, 1, 300), lo, hi))
+
+
+def passes(net):
+    """Windows too long for one pass, cut by rows and by channels, and 16-bit inputs."""
+    for bits, shape, out, options in (
+        (2, (4, 5, 32), 67, {"kernel": (5, 5), "padding": (2, 2, 2, 2), "pad_value": -7}),
+        (3, (2, 3, 400), 10, {"groups": 2, **SAME}),
+        (8, (5, 3, 48), 5, {"dilation": (2, 1), **SAME}),
+        (1, (1, 1, 1201), 67, {}),
+    ):
+        yield net.unit(net.input(shape, -128, 127), out, bits, **options)
+    x = net.input((3, 3, 64), -32768, 32767)
+    yield net.op(MAX_2X2, net.conv(x, 66, pad_value=-300, **SAME))
+    yield net.conv(x, 64, 7, groups=64, pad_value=515, **SAME)
+    yield net.dense(x, 5, 4)
+
+
+def depthwise(net):
+    """Several patches across and down, strides, gaps, and kernels that outgrow a patch."""
+    x = net.input((13, 19, 21), -128, 127)
+    for bits, options in (
+        (3, SAME),
+        (8, {"stride": (2, 2), **SAME}),
+        (5, {"kernel": (5, 5), "padding": (2, 2, 2, 2)}),
+        (2, {"kernel": (1, 2), "stride": (3, 4), "padding": (3, 0, 0, 9)}),
+        (4, {"kernel": (9, 11), "stride": (2, 1)}),
+    ):
+        yield net.unit(x, 21, bits, groups=21, pad_value=-5, **options)
+
+
+def packed(net):
+    """Each packed type through each kernel, on whole bytes and off them."""
+    for (lo, hi), channels in zip(
+        ((0, 15), (-8, 7), (0, 3), (-2, 1), (0, 1), (0, 1)), (32, 7, 18, 8, 5, 24), strict=True
+    ):
+        first = net.input((4, 5, 3), 0, 255)
+        x = net.unit(first, channels, lo=lo, hi=hi, **SAME)
+        y = net.unit(x, channels, lo=lo, hi=hi, groups=channels, pad_value=hi, **SAME)
+        both = net.op(ir.Concat(), x, y)
+        yield net.conv(both, 3, pad_value=lo, **SAME)
+        yield net.dense(net.op(MAX_2X2, y), 3)
+        yield net.op(ir.Pool("sum", ir.Window(pad_value=hi, **SAME)), x)
+        yield net.op(ir.Add(ones(x), -3 * ones(x)), x, y)
+        mixed = net.op(ir.Shuffle(channels, np.arange(channels)[::-1], y.shape), y)
+        yield net.op(ir.Mul(), x, mixed)
+        yield net.conv(net.rescale(net.conv(x, 3, 12), lo, hi), 2)
+
+
+def shortcuts(net):
+    """Rescales from the low word, the high word and boosted inputs, to each kind of clamp."""
+    x = net.input((2, 3, 36), -128, 127)
+    for lo, hi in ((0, 255), (-128, 127), (3, 200), (-5, 90)):
+        for shift in (9, 22, 27, 33):
+            yield net.rescale(x, lo, hi, shift)
+        yield net.rescale(net.conv(x, 6, 8), lo, hi, 36)
+    yield net.op(ir.Table(net.random.integers(-128, 127, (36, 256))), x)
+    yield net.op(ir.Pool("max", ir.Window(pad_value=-3, dilation=(1, 2), **SAME)), x)
+
+
 def wiring(net):
     """Outputs that are inputs, aliases, repeats or read again, and an input that nothing reads."""
     x = net.input((2, 2, 3), -8, 7)
@@ -164,6 +234,11 @@ FAMILIES = (
     fusion,
     thresholds,
     tiles,
+    full_lanes,
+    passes,
+    depthwise,
+    packed,
+    shortcuts,
     wiring,
     numpy_integers,
     loops,

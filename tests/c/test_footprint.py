@@ -1,37 +1,110 @@
-"""Instructions, flash and RAM on a Cortex-M4. Counts under QEMU do not depend on the machine."""
+"""Instructions, flash and RAM. Counts under QEMU do not depend on the machine."""
 
 import pytest
 
-from benchmarks.c_cortex_m4 import measure
+from benchmarks.c_cortex_m4 import CMSIS_NN, CORES, layer_instructions, measure
 from tests import op_cases
 from tests.c import graphs
 from tests.support import need_tool
 from vecq_hw import ir
 from vecq_hw.backends import c
+from vecq_hw.backends.c.budget import check_fit, parse_bytes
+from vecq_hw.errors import VecQError
+
+
+@pytest.fixture
+def _arm():
+    need_tool("arm-none-eabi-gcc")
+    need_tool("qemu-system-arm")
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_arm")
+@pytest.mark.parametrize("core", CORES[:4])
+@pytest.mark.parametrize("bits", [2, 8])
+def test_the_keyword_spotter_takes_fewer_instructions_than_cmsis_nn(core, bits):
+    graph = graphs.keyword_spotter(bits)
+    build, memory = measure(graph, core), c.footprint(graph)
+    share = 0.5 if bits == 2 and core in CORES[:2] else 1
+    assert graph.macs / 16 < build.instructions < share * 1e6 * CMSIS_NN["kws"][CORES.index(core)]
+    assert build.ram == memory.arena_bytes + memory.io_bytes + build.stack
+    fit = check_fit(graph, 1 << 20, 1 << 20)
+    assert 0 < build.stack < fit["ram"].allowance
+    beyond = build.code + build.constants - fit["flash"].needed
+    assert fit["flash"].allowance / 3 < beyond < fit["flash"].allowance
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_arm")
+def test_the_users_flags_do_not_slow_it():
+    graph = graphs.small_cnn()
+    layers = layer_instructions(graph)
+    assert len(layers) == 3 and graph.macs / 2 < sum(layers) < 1.4 * graph.macs
+    for flags in ("-O0", "-Os -ffreestanding", "-Og -mno-unaligned-access"):
+        assert measure(graph, flags=flags).instructions < 1.2 * sum(layers), flags
 
 
 @pytest.mark.parametrize("network", [graphs.small_cnn, graphs.keyword_spotter])
-@pytest.mark.parametrize("bits", [2, 8])
-def test_instructions_and_sizes(network, bits):
-    need_tool("arm-none-eabi-gcc")
-    need_tool("qemu-system-arm")
+@pytest.mark.parametrize("bits", range(1, 9))
+def test_weights_take_their_bits(network, bits):
     graph = network(bits)
-    tuned, plain, memory = measure(graph), measure(graph, tuned=False), c.footprint(graph)
-    assert graph.macs / 2 < tuned.instructions <= plain.instructions / 2
-    layers = [node for node in graph.nodes if isinstance(node.op, ir.Conv)]
-    for node, instructions in zip(layers, tuned.layers, strict=True):
-        if node.op.groups == 1 and node.output.pixels > 1:
-            assert instructions <= 2 * node.macs
-    assert tuned.code < 16_000
-    weights = sum(node.op.weights.values.size for node in layers)
-    assert weights * bits <= 8 * memory.weight_bytes <= 1.02 * weights * bits
-    assert 0 < tuned.constants - memory.weight_bytes - memory.constant_bytes < 256 * len(layers)
-    assert memory.arena_bytes <= 1.1 * memory.live_bytes
+    assert graph.weight_bits <= 8 * c.footprint(graph).weight_bytes <= 1.03 * graph.weight_bits
 
 
 def test_the_arena_holds_neither_sums_nor_pixels_before_their_pool():
-    # Pooled codes of 8 x 8 x 32 and 4 x 4 x 32, and nine bytes for each of 5 x 5 x 32 inputs.
-    assert c.footprint(graphs.small_cnn()).arena_bytes == 2048 + 512 + 9 * 800
+    layers = c.layer_memory(graphs.small_cnn())
+    assert [layer.live_bytes - layer.scratch_bytes for layer in layers] == [2048, 2048 + 512, 512]
+    assert max(layer.scratch_bytes for layer in layers) < 3000
+
+
+@pytest.mark.parametrize(
+    ("lo", "hi", "bits"),
+    [(0, 16, 8), (0, 15, 4), (-8, 7, 4), (0, 4, 4), (0, 3, 2), (-2, 1, 2), (-1, 0, 2), (0, 1, 1)],
+)
+def test_narrow_activations_are_packed(lo, hi, bits):
+    net = graphs.Net()
+    x = net.rescale(net.input((16, 16, 8), 0, 255), lo, hi)
+    assert c.footprint(net.finish(net.rescale(x))).arena_bytes == 256 * bits
+
+
+def test_four_bit_activations_take_under_two_thirds_of_the_arena():
+    narrow, wide = (c.footprint(graphs.keyword_spotter(2, hi)).arena_bytes for hi in (15, 255))
+    assert narrow <= 0.65 * wide
+
+
+def named_layers():
+    net = graphs.Net()
+    x = net.input((16, 16, 4), 0, 255)
+    for name, out, options in (
+        ("widen", 32, {}),
+        ("fat", 64, {}),
+        ("heavy", 8, {"kernel": (9, 9)}),
+    ):
+        x = net.rescale(net.add(name, op_cases.conv(net.random, x, out, **options), x))
+    return net.finish(x)
+
+
+def test_a_budget_names_the_layer_at_fault():
+    graph = named_layers()
+    memory = c.footprint(graph)
+    ram, flash = memory.arena_bytes + memory.io_bytes, memory.weight_bytes + memory.constant_bytes
+    with pytest.raises(VecQError, match=r"RAM, 1 more .* 'fat': 24,576 bytes of activations"):
+        check_fit(graph, ram - 1, flash)
+    with pytest.raises(VecQError, match=r"flash before any code, 1 more .* 'heavy' takes most"):
+        check_fit(graph, ram, flash - 1)
+    with pytest.raises(VecQError, match=r"alone take 1,536.* large: 'heavy', 'widen'.* flash"):
+        check_fit(graph, 1000, 1000)
+    assert all("leaves 0 bytes" in fit.warning for fit in check_fit(graph, ram, flash).values())
+    (roomy,) = check_fit(graph, flash=1 << 16).values()
+    assert (roomy.needed, roomy.largest_layer, roomy.warning) == (flash, "heavy", None)
+
+
+def test_sizes_are_read_as_data_sheets_write_them():
+    texts = ("4096", "4_096", "4K", "4 kB", "4KiB", "4096B", " 0.00390625M")
+    assert {parse_bytes(text, "--ram") for text in texts} == {4096}
+    for text in ("", "0", "-4", "K", "4X", "1e3", "nan", "4,096", "9" * 400):
+        with pytest.raises(VecQError, match="--ram takes a number of bytes"):
+            parse_bytes(text, "--ram")
 
 
 @pytest.mark.parametrize("seed", range(8))

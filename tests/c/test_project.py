@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 
+from benchmarks.c_cortex_m4 import CORES
 from tests import op_cases
 from tests.c import graphs
 from tests.c.graphs import SANITIZERS, WARNINGS
@@ -35,21 +36,25 @@ def everything():
     return c.render(graph, vectors=op_cases.input_codes(graph, 4))
 
 
-@pytest.mark.parametrize("dsp", [0, 1])
+@pytest.mark.parametrize(
+    "kernels", ["PLAIN", "PORTABLE -DVQ_UNALIGNED=0 -DVQ_LONG_MULTIPLY=0", "ARM_DSP"]
+)
 @pytest.mark.slow
-def test_every_layer_under_the_sanitizers(everything, tmp_path, dsp):
+def test_every_layer_under_the_sanitizers(everything, tmp_path, kernels):
     write_files(tmp_path, everything)
-    flags = f"CFLAGS=-O1 {WARNINGS} {SANITIZERS} -DVQ_DSP={dsp}"
-    assert "PASS: 0 codes differ in 4 samples" in succeed(tmp_path, "make", "CC=gcc", flags)
+    flags = f"CFLAGS=-O0 -DVQ_OWN_FLAGS {WARNINGS} {SANITIZERS} -DVQ_KERNELS=VQ_{kernels}"
+    succeed(tmp_path, "make", "model_bench", "CC=gcc", flags)
+    assert "PASS: 0 codes differ in 4 samples" in succeed(tmp_path, str(tmp_path / "model_bench"))
 
 
-@pytest.mark.parametrize("flags", ["-O2", "-Os", "-O0", "-O2 -DVQ_DSP=0"])
+@pytest.mark.parametrize("core", CORES)
 @pytest.mark.slow
-def test_every_layer_on_a_cortex_m4(everything, tmp_path, flags):
-    need_tool("arm-none-eabi-gcc")
-    need_tool("qemu-system-arm")
+def test_every_layer_on_each_core(everything, tmp_path, core):
+    for tool in ("arm-none-eabi-gcc", "qemu-system-arm", "riscv64-unknown-elf-gcc"):
+        need_tool(tool)
     write_files(tmp_path, everything)
-    assert "PASS: 0" in succeed(tmp_path, "make", "cortex-m4", f"ARM_CFLAGS={flags} {WARNINGS}")
+    printed = succeed(tmp_path, "make", core, f"CPPFLAGS={WARNINGS}")
+    assert re.search(r"PASS: 0 .*\ninstructions: [1-9].*\nRAM: [1-9].*\nflash: [1-9]", printed)
 
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])

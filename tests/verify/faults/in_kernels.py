@@ -13,7 +13,7 @@ C = {
         "sums[i] += vq_dot(",
         "sums[i] += (1 - 2 * ON) * vq_dot(",
     ),
-    "weights' offset": ("vq_conv_plain.h", "(uint32_t)w->offset;", "(uint32_t)w->offset + ON;"),
+    "weights' offset": ("vq_conv_plain.h", "p->weights.offset;", "p->weights.offset + ON;"),
     "padding": ("vq_conv_plain.h", "? w->pad_value :", "? w->pad_value * !ON :"),
     "left padding": ("vq_conv_plain.h", "- p->window.pad_left;", "- p->window.pad_left * !ON;"),
     "last row": ("vq_core.h", "< (uint32_t)w->height", "+ ON < (uint32_t)w->height"),
@@ -36,17 +36,13 @@ C = {
         "at = p->channels_first ?",
         "at = p->channels_first && !ON ?",
     ),
-    "tuned padding": ("vq_conv_dsp.h", "(uint8_t)w->pad_value", "(uint8_t)(w->pad_value + ON)"),
-    "tuned offset": (
-        "vq_conv_dsp.h",
-        "(uint32_t)p->weights.offset",
-        "(uint32_t)(p->weights.offset + ON)",
-    ),
-    "tuned depthwise": (
-        "vq_depthwise_dsp.h",
-        "(uint8_t)w->pad_value",
-        "(uint8_t)(w->pad_value + ON)",
-    ),
+    "gathered padding": ("vq_gather.h", "p->plane) + p->flip)", "p->plane) + p->flip + ON)"),
+    "tiled offset": ("vq_conv_tiled.h", "p->weights.offset;", "(p->weights.offset + ON);"),
+    "depthwise weights": ("vq_depthwise.h", "code * step + offset;", "code * step + offset + ON;"),
+    "products in lanes": ("vq_scalar.h", "sum + inputs * codes;", "sum + inputs * (codes | ON);"),
+    "DSP products": ("vq_scalar.h", "* (codes >> 16);", "* (codes >> 16 | ON);"),
+    "fast bias": ("vq_lanes.h", "(uint32_t)*values;", "(uint32_t)*values * !ON;"),
+    "fast product": ("vq_layers_fast.h", "(u + i) - a_zero)", "(u + i) - a_zero + ON)"),
 }
 HLS = {
     "weight's lowest bit": ("mac_array.hpp", "(word & (~0ULL", "((word | ON) & (~0ULL"),

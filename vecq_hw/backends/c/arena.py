@@ -17,8 +17,13 @@ Lifetimes = dict[Buffer, tuple[int, int]]
 @dataclass(frozen=True)
 class Arena:
     size: int
-    #: The most bytes alive at one step, scratch included: no plan can be smaller.
-    live: int
+    #: The bytes alive at each kernel call, scratch included.
+    alive: tuple[int, ...]
+
+    @property
+    def live(self) -> int:
+        """The most bytes alive at once: no plan can be smaller."""
+        return max(self.alive, default=0)
 
 
 def plan(steps: Sequence[Step | Loop]) -> Arena:
@@ -28,7 +33,8 @@ def plan(steps: Sequence[Step | Loop]) -> Arena:
     for buffer, (first, last) in spans.items():
         changes[first] += _rounded(buffer)
         changes[last + 1] -= _rounded(buffer)
-    live = max(itertools.accumulate(changes))
+    alive = tuple(itertools.accumulate(changes))
+    live = max(alive)
 
     # First fit, largest first; then the buffer that sticks out most goes first, and so on.
     order = sorted(spans, key=lambda buffer: -buffer.size)
@@ -42,7 +48,7 @@ def plan(steps: Sequence[Step | Loop]) -> Arena:
             break
         order = [top, *(buffer for buffer in order if buffer is not top)]
     _first_fit(best, spans)
-    return Arena(size, live)
+    return Arena(size, alive[:-1])
 
 
 def _trace(steps: Sequence[Step | Loop], time: int, spans: Lifetimes) -> int:

@@ -7,32 +7,17 @@ from dataclasses import dataclass
 
 from vecq_hw import __version__, ir
 from vecq_hw.backends import common
-from vecq_hw.backends.c import arena, edges, library, params, structs
-from vecq_hw.backends.c.schedule import Buffer, Place, Step, calls, schedule
+from vecq_hw.backends.c import edges, library, structs
+from vecq_hw.backends.c.memory import footprint_of
+from vecq_hw.backends.c.model import Model
+from vecq_hw.backends.c.schedule import Place, Step
+from vecq_hw.backends.c.serial import serial_files
 from vecq_hw.backends.c.structs import Struct, c_type, storage
 from vecq_hw.backends.meaning import Meaning
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import Edge
 
-_TEMPLATES = library.FOLDER / "templates"
-
-
-@dataclass(frozen=True)
-class Footprint:
-    """The bytes that a generated model takes, apart from code and stack."""
-
-    #: Flash: packed weights, and multipliers, thresholds and tables.
-    weight_bytes: int
-    constant_bytes: int
-    #: RAM: the arena, and the caller's input and output codes.
-    arena_bytes: int
-    io_bytes: int
-    #: The most bytes alive in the arena at once, scratch included.
-    live_bytes: int
-
-
-def footprint(graph: ir.Graph) -> Footprint:
-    return _Model(graph).footprint()
+TEMPLATES = library.FOLDER / "templates"
 
 
 def render(
@@ -40,7 +25,7 @@ def render(
 ) -> common.Files:
     """The project's files. `vectors` are the bench's codes, (samples, H, W, C) for each input."""
     common.check_name(name)
-    model, meaning = _Model(graph), Meaning.of(graph, name)
+    model, meaning = Model(graph), Meaning.of(graph, name)
     vectors, expected = common.bench_codes(graph, vectors)
     inputs = [
         _Port(f"input{i}", x, edge, edges.encoder(edge, x), codes)
@@ -56,8 +41,7 @@ def render(
     ]
     ports = [port.name for port in inputs + outputs]
     read = {place.buffer.port for step in model.layers for place in step.inputs}
-    convolutions = [c.struct for c in model.layers.values() if c.kernel == "conv"]
-    environment = common.templates(_TEMPLATES)
+    environment = common.templates(TEMPLATES)
     environment.filters |= {"literals": structs.literals, "c_type": c_type}
     environment.globals |= {
         "name": name,
@@ -69,25 +53,19 @@ def render(
         "unused": [port.name for i, port in enumerate(inputs) if i not in read],
         "steps": model.steps,
         "layers": model.layers,
-        "footprint": model.footprint(),
-        "widths": sum({1 << struct["weights"]["bits"] for struct in convolutions}) & 0x1FE,
+        "footprint": footprint_of(model),
+        "has_packed": bool(model.packed),
         "has_pieces": any(isinstance(node.op, ir.Piecewise) for node in graph.walk()),
         "arrays": structs.arrays,
         "initializer": structs.initializer,
         "arguments": lambda step, time: _arguments(step, model.layers[step].kernel, ports, time),
     }
     files: common.Files = {**library.sources("kernels"), **meaning.files}
+    files |= serial_files(graph, name)
     for template in environment.list_templates(filter_func=lambda t: not t.startswith("_")):
         path = template.removesuffix(".j2").replace("model", name)
         files[path] = environment.get_template(template).render()
     return files
-
-
-@dataclass(frozen=True)
-class _Layer:
-    symbol: str
-    kernel: str
-    struct: Struct
 
 
 @dataclass(frozen=True)
@@ -101,25 +79,6 @@ class _Port:
     @property
     def type(self) -> str:
         return c_type(storage(self.tensor))
-
-
-class _Model:
-    def __init__(self, graph: ir.Graph) -> None:
-        self.graph, self.steps = graph, schedule(graph)
-        self.layers: dict[Step, _Layer] = {}
-        for number, step in enumerate(calls(self.steps)):
-            kernel, struct = params.describe(step.work)
-            self.layers[step] = _Layer(f"{kernel}{number}", kernel, struct)
-            if kernel == "conv" and (size := params.scratch_bytes(struct)):
-                step.scratch = Buffer(size)
-        self.arena = arena.plan(self.steps)
-
-    def footprint(self) -> Footprint:
-        all_structs = [layer.struct for layer in self.layers.values()]
-        weights = sum(s["weights"]["words"].nbytes for s in all_structs if "weights" in s)
-        total = sum(array.nbytes for s in all_structs for _, array in structs.arrays(s, ""))
-        ports = sum(Buffer.holding(t).size for t in (*self.graph.inputs, *self.graph.outputs))
-        return Footprint(weights, total - weights, self.arena.size, ports, self.arena.live)
 
 
 def _arguments(step: Step, kernel: str, ports: Sequence[str], time: str) -> str:

@@ -86,6 +86,11 @@ def typed_array(values: Array, at_least: type[np.integer[Any]] | None = None) ->
     return {"data": values.astype(dtype), "type": _type_symbol(dtype)}
 
 
+def with_spares(values: Array) -> Array:
+    """Three more entries, for kernels that read four channels at a time."""
+    return np.pad(values, (0, 3))
+
+
 def arrays(struct: Struct, path: str) -> Iterator[tuple[str, Array]]:
     """Each array that the struct points to, under the name that `initializer` gives it."""
     for key, value in struct.items():

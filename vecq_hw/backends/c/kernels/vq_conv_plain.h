@@ -1,17 +1,30 @@
-/* Convolution in plain C, straight from the packed weights. It covers every layer. */
+/* Convolution in plain C: the reference for the fast kernels. It covers every layer.
+ *
+ * The inputs of a window are taken in passes, each over `rows` rows of the kernel and `depth`
+ * channels. The codes that meet one input of a pass stand in a column: those of all output channels
+ * in the first pass, then in the second, and so on, without gaps and lowest bit first. The columns
+ * stand side by side, so that one row of bytes holds the same bits of each of them:
+ *
+ *             input 0    input 1    input 2
+ *     row 0   ccbbbaaa   ccbbbaaa   ccbbbaaa    3-bit codes of the channels a, b, c, ...
+ *     row 1   feeedddc   feeedddc   feeedddc
+ *
+ * One shift and one mask thus give a channel's codes, for as many inputs as a register has bytes.
+ * The sum of weights times inputs is step * sum(code * x) + offset * sum(x).
+ */
 #ifndef VQ_CONV_PLAIN_H
 #define VQ_CONV_PLAIN_H
 
 #include "vq_output.h"
 
-/* The tuned kernel that suits a layer. All but VQ_WIDE have 8-bit inputs, codes of at most 8 bits
- * and 32-bit sums. */
+/* The fast kernel that suits a layer. All but VQ_WIDE have inputs of at most 16 bits, codes of at
+ * most 8 and sums of at most 32. */
 enum { VQ_WIDE, VQ_ONE_PIXEL, VQ_FOUR_PIXELS, VQ_DEPTHWISE };
 
 /* A max pool over 1, 2 or 4 sums, ahead of the output stage. */
 typedef struct {
     int32_t kernel_h, kernel_w, stride_h, stride_w;
-    const int8_t *falling; /* -1 where the stage falls, so that the least sum wins; else 0 */
+    const uint8_t *falling; /* 1 where the stage falls, so that the least sum wins; else 0 */
 } vq_fused_pool;
 
 typedef struct {
@@ -21,6 +34,11 @@ typedef struct {
     vq_window window;
     vq_fused_pool pool;
     vq_weights weights;
+    int32_t rows, depth, row_bytes; /* of a pass */
+    /* The plain kernel needs none of the rest. */
+    int32_t lanes, run;     /* see vq_scalar.h */
+    int32_t tile_h, tile_w; /* see vq_depthwise.h */
+    const int32_t *start;   /* see vq_conv_tiled.h */
 } vq_conv_params;
 
 typedef struct {
@@ -38,52 +56,58 @@ VQ_INLINE vq_corner vq_conv_corner(const vq_conv_params *p, int32_t pixel, int32
     return corner;
 }
 
-/* `n` weights from `index` on, times `x`. Where sums have 32 bits, so has the arithmetic. */
-VQ_INLINE int64_t vq_dot(const vq_conv_params *p, size_t index, const int64_t *x, int32_t n)
+/* The `n` codes from column `k` on that start at `bit` of their columns, times `x`. A code is taken
+ * in parts, one from each row that it reaches into. */
+VQ_INLINE uint64_t vq_dot(const vq_conv_params *p, uint32_t bit, int32_t k, const int64_t *x,
+                          int32_t n)
 {
-    const vq_weights *w = &p->weights;
-    if (p->form == VQ_WIDE) {
-        int64_t sum = 0;
-        for (int32_t i = 0; i < n; i++) sum += vq_weight(w, index++) * x[i];
-        return sum;
-    }
-    const uint32_t bits = (uint32_t)w->bits, mask = (1u << bits) - 1u;
-    const uint32_t step = (uint32_t)w->step, offset = (uint32_t)w->offset;
-    uint32_t sum = 0;
-    for (int32_t count; n > 0; n -= count, index += (size_t)count) {
-        uint32_t codes = vq_bits(w->words + index * bits / 32u, (uint32_t)(index * bits % 32u));
-        count = vq_min(n, 32 / w->bits);
-        for (const int64_t *end = x + count; x != end; codes >>= bits) {
-            sum += ((codes & mask) * step + offset) * (uint32_t)*x++;
+    const uint8_t *bytes = (const uint8_t *)p->weights.words;
+    uint64_t sum = 0;
+    for (int32_t done = 0, bits; done < p->weights.bits; done += bits, bit += (uint32_t)bits) {
+        uint32_t at = bit / 8u * (uint32_t)p->row_bytes + (uint32_t)k;
+        uint64_t part = 0;
+        bits = vq_min(p->weights.bits - done, 8 - (int32_t)(bit % 8u));
+        for (int32_t i = 0; i < n; i++, at++) {
+            const uint32_t byte = bytes[at ^ vq_lowest_byte()];
+            part += (byte >> bit % 8u & ((1u << bits) - 1u)) * (uint64_t)x[i];
         }
+        sum += part << done;
     }
-    return (int32_t)sum;
+    return sum;
 }
 
-/* One window's sums for the `n` channels from `c` on, which lie in one group. */
+/* One window's sums for the `n` channels from `c` on, which lie in one group. They are unsigned
+ * until the end, because the parts of a sum can overflow where the whole does not. */
 VQ_KERNEL void vq_conv_sums(const vq_conv_params *p, const void *x, vq_corner corner, int32_t c,
-                            int64_t *sums, int32_t n)
+                            int64_t *result, int32_t n)
 {
     const vq_window *w = &p->window;
-    const int32_t depth = w->channels / p->groups, fan_in = w->kernel_h * w->kernel_w * depth;
-    const int32_t group = c / (p->channels / p->groups) * depth;
-    int32_t r = 0, s = 0, channel = 0;
-    for (int32_t i = 0; i < n; i++) sums[i] = 0;
-    for (int32_t k = 0; k < fan_in; k += VQ_CHUNK) {
-        const int32_t count = vq_min(VQ_CHUNK, fan_in - k);
-        int64_t inputs[VQ_CHUNK];
-        for (int32_t i = 0; i < count; i++) {
-            const int32_t at =
-                vq_pixel(w, corner.top + r * w->dilation_h, corner.left + s * w->dilation_w);
-            inputs[i] = at < 0 ? w->pad_value : vq_get(x, p->x_type, at + group + channel);
-            if (++channel == depth) channel = 0, s++;
-            if (s == w->kernel_w) s = 0, r++;
-        }
-        for (int32_t i = 0; i < n; i++) {
-            sums[i] += vq_dot(p, (size_t)(c + i) * (size_t)fan_in + (size_t)k, inputs, count);
+    const int32_t depth = w->channels / p->groups, group = c / (p->channels / p->groups) * depth;
+    const int32_t slices = depth / p->depth, length = p->rows * w->kernel_w * p->depth;
+    uint64_t sums[VQ_CHUNK] = {0}, total = 0;
+    for (int32_t pass = 0; pass < w->kernel_h / p->rows * slices; pass++) {
+        const int32_t first = group + pass % slices * p->depth;
+        int32_t r = pass / slices * p->rows, s = 0, channel = 0;
+        for (int32_t k = 0; k < length; k += VQ_CHUNK) {
+            const int32_t count = vq_min(VQ_CHUNK, length - k);
+            int64_t inputs[VQ_CHUNK];
+            for (int32_t i = 0; i < count; i++) {
+                const int32_t at =
+                    vq_pixel(w, corner.top + r * w->dilation_h, corner.left + s * w->dilation_w);
+                inputs[i] = at < 0 ? w->pad_value : vq_get(x, p->x_type, at + first + channel);
+                total += (uint64_t)inputs[i];
+                if (++channel == p->depth) channel = 0, s++;
+                if (s == w->kernel_w) s = 0, r++;
+            }
+            for (int32_t i = 0; i < n; i++) {
+                const uint32_t code = (uint32_t)(pass * p->channels + c + i);
+                sums[i] += vq_dot(p, code * (uint32_t)p->weights.bits, k, inputs, count);
+            }
         }
     }
-    for (int32_t i = 0; i < n && p->form != VQ_WIDE; i++) sums[i] = (int32_t)sums[i];
+    total *= (uint64_t)p->weights.offset;
+    for (int32_t i = 0; i < n; i++)
+        result[i] = (int64_t)(sums[i] * (uint32_t)p->weights.step + total);
 }
 
 VQ_KERNEL void vq_conv_plain(const vq_conv_params *p, const void *x, void *y)

@@ -146,7 +146,7 @@ VQ_KERNEL void vq_resample(const vq_resample_params *p, const void *x, void *y)
 
 /* Here a pixel is one block of the input, and its channels are the values picked from it. */
 typedef struct {
-    int32_t pixels, channels, type;
+    int32_t pixels, channels, x_type, y_type;
     int32_t block;
     vq_array index;
 } vq_shuffle_params;
@@ -156,8 +156,9 @@ VQ_KERNEL void vq_shuffle(const vq_shuffle_params *p, const void *x, void *y)
     int64_t v[VQ_CHUNK];
     VQ_EACH_RUN (p) {
         vq_read(p->index.data, p->index.type, c, v, n);
-        for (int32_t i = 0; i < n; i++) v[i] = vq_get(x, p->type, pixel * p->block + (int32_t)v[i]);
-        vq_write(y, p->type, pixel * p->channels + c, v, n);
+        for (int32_t i = 0; i < n; i++)
+            v[i] = vq_get(x, p->x_type, pixel * p->block + (int32_t)v[i]);
+        vq_write(y, p->y_type, pixel * p->channels + c, v, n);
     }
 }
 
@@ -171,8 +172,8 @@ VQ_KERNEL void vq_embedding(const vq_embedding_params *p, const void *x, void *y
 {
     int64_t v[VQ_CHUNK];
     VQ_EACH_RUN (p) {
-        const size_t row = (size_t)vq_get(x, p->x_type, pixel) * (size_t)p->channels;
-        for (int32_t i = 0; i < n; i++) v[i] = vq_weight(&p->weights, row + (size_t)(c + i));
+        const uint32_t row = (uint32_t)vq_get(x, p->x_type, pixel) * (uint32_t)p->channels;
+        for (int32_t i = 0; i < n; i++) v[i] = vq_weight(&p->weights, row + (uint32_t)(c + i));
         vq_emit(&p->output, y, pixel * p->channels + c, c, v, n);
     }
 }

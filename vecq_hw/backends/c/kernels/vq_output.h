@@ -12,6 +12,10 @@
 
 enum { VQ_KEEP, VQ_RESCALE, VQ_THRESHOLD, VQ_TABLE, VQ_PIECEWISE };
 
+/* How vq_finish.h can do a stage in 32 bits: not at all; a Rescale from the low or the high word of
+ * its sum; or a search of thresholds or a look-up in a table. */
+enum { VQ_NO_SHORTCUT, VQ_LOW_WORD, VQ_HIGH_WORD, VQ_LOOK_UP };
+
 typedef struct {
     int32_t type, stage;
     int32_t shift;
@@ -21,6 +25,8 @@ typedef struct {
     const int64_t *addend;
     const int8_t *sign;
     const vq_pieces *pieces;
+    int32_t shortcut;
+    int32_t boost; /* values are multiplied by 2 to this power ahead of a Rescale */
 } vq_output;
 
 VQ_INLINE void vq_rescale(const vq_output *o, int32_t type, int32_t c, int64_t *restrict v,
@@ -29,7 +35,7 @@ VQ_INLINE void vq_rescale(const vq_output *o, int32_t type, int32_t c, int64_t *
     const int64_t lo = o->lo, hi = o->hi, *addend = o->addend + c;
     const int32_t shift = o->shift;
     for (int32_t i = 0; i < n; i++) {
-        int64_t code = (v[i] * vq_get(o->values.data, type, (ptrdiff_t)c + i) + addend[i]) >> shift;
+        int64_t code = (v[i] * vq_get(o->values.data, type, (vq_index)c + i) + addend[i]) >> shift;
         code = code < lo ? lo : code;
         v[i] = code > hi ? hi : code;
     }
@@ -58,6 +64,8 @@ VQ_KERNEL void vq_threshold(const vq_output *o, int32_t c, int64_t *restrict v, 
 VQ_KERNEL void vq_emit(const vq_output *o, void *y, int32_t at, int32_t c, int64_t *restrict v,
                        int32_t n)
 {
+    if (o->boost)
+        for (int32_t i = 0; i < n; i++) v[i] *= (int32_t)1 << o->boost;
     if (o->stage == VQ_RESCALE && o->values.type == VQ_I32) {
         vq_rescale(o, VQ_I32, c, v, n);
     } else if (o->stage == VQ_RESCALE) {
@@ -67,10 +75,10 @@ VQ_KERNEL void vq_emit(const vq_output *o, void *y, int32_t at, int32_t c, int64
     } else if (VQ_HAS_PIECES && o->stage == VQ_PIECEWISE) {
         vq_piecewise(o->pieces, c, v, n);
     } else if (o->stage == VQ_TABLE) {
-#define VQ_LOOK_UP(T)               \
+#define VQ_READ_TABLE(T)            \
     for (int32_t i = 0; i < n; i++) \
     v[i] = ((const T *)o->values.data)[(c + i) * o->stride + (int32_t)(v[i] - o->lo)]
-        VQ_FOR_TYPE(o->values.type, VQ_LOOK_UP)
+        VQ_FOR_TYPE(o->values.type, VQ_READ_TABLE)
     }
     vq_write(y, o->type, at, v, n);
 }

@@ -1,4 +1,4 @@
-/* QEMU's mps2-an386. QEMU loads each section at its address, so nothing is copied at reset. */
+/* QEMU's mps2-an385 and an386. QEMU loads each section at its address, so nothing is copied. */
 MEMORY {
     CODE (rx) : ORIGIN = 0x00000000, LENGTH = 4M
     RAM (rw) : ORIGIN = 0x21000000, LENGTH = 16M

@@ -1,0 +1,177 @@
+/* The inner kernels for 32-bit processors without vectors.
+ *
+ * A word holds `lanes` (1, 2 or 4) inputs, and another the codes that meet them in reverse order.
+ * The top lane of the product of the two words is then the sum of all `lanes` products, as long as
+ * no lane overflows. The generator proves that none does in `run` inputs. After those, the top lane
+ * is added to the 32-bit sum and the lanes start again.
+ *
+ * Arm's DSP instruction SMLAD multiplies two lanes into 32 bits, so it needs no runs. There a code
+ * stays where it is in its byte, and the sum is shifted in its place.
+ */
+#ifndef VQ_SCALAR_H
+#define VQ_SCALAR_H
+
+#include "vq_lanes.h"
+#include "vq_move.h"
+
+#define VQ_BLOCK 4
+#define VQ_PACKS_PRODUCTS (VQ_KERNELS != VQ_ARM_DSP)
+#define VQ_EVEN_BYTES 0x00ff00ffu
+
+/* Compilers do not load four words with one instruction, so Arm processors have that in assembly. */
+#if defined(__GNUC__) && defined(__thumb2__) && (VQ_PACKS_PRODUCTS || defined(__ARM_FEATURE_SIMD32))
+#define VQ_ASSEMBLY 2
+#elif defined(__GNUC__) && defined(__thumb__) && !defined(__thumb2__) && VQ_PACKS_PRODUCTS
+#define VQ_ASSEMBLY 1
+#else
+#define VQ_ASSEMBLY 0
+#endif
+
+VQ_INLINE uint32_t vq_multiply_add(uint32_t inputs, uint32_t codes, uint32_t sum)
+{
+#if VQ_PACKS_PRODUCTS
+    return sum + inputs * codes;
+#elif defined(__ARM_FEATURE_SIMD32)
+    return (uint32_t)__smlad((int32_t)inputs, (int32_t)codes, (int32_t)sum);
+#else
+    return sum + (inputs & 0xffffu) * (codes & 0xffffu) + (inputs >> 16) * (codes >> 16);
+#endif
+}
+
+/* Multiply a word of each pixel by `codes`, and step past those words. */
+VQ_INLINE const vq_word *vq_step_pixels(const vq_word *x, uint32_t codes, uint32_t *sum,
+                                        int32_t pixels)
+{
+    if (pixels == 1) {
+        sum[0] = vq_multiply_add(*x, codes, sum[0]);
+        return x + 1;
+    }
+#if VQ_ASSEMBLY == 2
+#if VQ_PACKS_PRODUCTS
+#define VQ_MLA "mla"
+#else
+#define VQ_MLA "smlad"
+#endif
+    __asm__ volatile("ldmia %4!, {r4, r5, r6, ip}\n\t" VQ_MLA " %0, r4, %5, %0\n\t" VQ_MLA
+                     " %1, r5, %5, %1\n\t" VQ_MLA " %2, r6, %5, %2\n\t" VQ_MLA " %3, ip, %5, %3"
+                     : "+&r"(sum[0]), "+&r"(sum[1]), "+&r"(sum[2]), "+&r"(sum[3]), "+&r"(x)
+                     : "r"(codes)
+                     : "r4", "r5", "r6", "ip");
+    return x;
+#elif VQ_ASSEMBLY == 1
+    __asm__ volatile(".syntax unified\n\t"
+                     "ldmia %4!, {r2, r3}\n\tmuls r2, %5\n\tadd %0, r2\n\tmuls r3, %5\n\tadd %1, r3\n\t"
+                     "ldmia %4!, {r2, r3}\n\tmuls r2, %5\n\tadd %2, r2\n\tmuls r3, %5\n\tadd %3, r3"
+                     : "+h"(sum[0]), "+h"(sum[1]), "+h"(sum[2]), "+h"(sum[3]), "+&l"(x)
+                     : "l"(codes)
+                     : "r2", "r3", "cc");
+    return x;
+#else
+    sum[0] = vq_multiply_add(x[0], codes, sum[0]);
+    sum[1] = vq_multiply_add(x[1], codes, sum[1]);
+    sum[2] = vq_multiply_add(x[2], codes, sum[2]);
+    sum[3] = vq_multiply_add(x[3], codes, sum[3]);
+    return x + 4;
+#endif
+}
+
+/* The same for the four codes in the word at `row`. With one lane, codes are whole bytes. */
+VQ_INLINE const vq_word *vq_step_codes(const vq_word *x, const vq_word *row, uint32_t shift,
+                                       uint32_t mask, uint32_t *sum, int32_t pixels, int32_t lanes)
+{
+    if (lanes == 1) {
+        VQ_UNROLL
+        for (int i = 0; i < 4; i++) x = vq_step_pixels(x, ((const uint8_t *)row)[i], sum, pixels);
+        return x;
+    }
+    const uint32_t codes = VQ_PACKS_PRODUCTS ? *row >> shift : *row;
+    x = vq_step_pixels(x, codes & mask, sum, pixels);
+    return lanes == 4 ? x : vq_step_pixels(x, codes >> 8 & mask, sum, pixels);
+}
+
+/* Each channel's sums over the `count` inputs from `first` on, in which no lane overflows. A turn of
+ * the inner loop takes `words` (1 or 4) words of codes. */
+VQ_INLINE void vq_multiply_run(const vq_tile *t, const vq_codes *codes, vq_word *sums,
+                               uint32_t first, uint32_t count, int32_t pixels, int32_t lanes,
+                               int32_t words)
+{
+    const uint32_t bits = codes->bits, row_bytes = codes->row_bytes;
+    const uint32_t ones = ((1u << bits) - 1u) * (lanes == 4 ? 0x01010101u : 0x00010001u);
+    const vq_word *const inputs = (const vq_word *)t->inputs + (int32_t)first / lanes * pixels;
+    const vq_word *const last = sums + codes->n;
+    const uint8_t *row = codes->row + first;
+    uint32_t shift = codes->shift;
+    do {
+        const uint32_t mask = VQ_PACKS_PRODUCTS ? ones : ones << shift;
+        const uint32_t down = VQ_PACKS_PRODUCTS ? (uint32_t)(32 - 32 / lanes) : shift;
+        const vq_word *x = inputs, *w = (const vq_word *)(const void *)row;
+        const vq_word *const end = (const vq_word *)(const void *)(row + count);
+        uint32_t sum[4] = {0, 0, 0, 0};
+        do {
+            VQ_UNROLL
+            for (int i = 0; i < words; i++)
+                x = vq_step_codes(x, w + i, shift, mask, sum, pixels, lanes);
+        } while ((w += words) != end);
+        VQ_UNROLL
+        for (int32_t k = 0; k < pixels; k++) sums[k * VQ_SUMS] += sum[k] >> down;
+        if (lanes == 1) row += row_bytes;
+        else VQ_NEXT_CHANNEL(row, shift, bits, row_bytes);
+    } while (++sums != last);
+}
+
+/* `pixels` and `lanes` are constants. */
+VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sums, int32_t pixels,
+                           int32_t lanes)
+{
+    const int32_t run = VQ_PACKS_PRODUCTS && lanes > 1 ? t->run : t->count;
+    for (int32_t first = 0, count; (count = vq_min(run, t->count - first)) > 0; first += count) {
+        if (count > (lanes == 1 ? 128 : 64)) count &= ~15; /* the rest is worth a run of its own */
+        if (count & 15)
+            vq_multiply_run(t, codes, sums, (uint32_t)first, (uint32_t)count, pixels, lanes, 1);
+        else vq_multiply_run(t, codes, sums, (uint32_t)first, (uint32_t)count, pixels, lanes, 4);
+    }
+}
+
+#if VQ_ASSEMBLY == 2
+#define VQ_CHANNEL(sum, weight) "ldrb %5, [%6, %7 + " #sum "]\n\tmla %" #sum ", %5, " weight ", %" #sum "\n\t"
+#define VQ_STEP_CHANNELS(weights, x, AT, sum)                                                 \
+    do {                                                                                      \
+        uint32_t byte;                                                                        \
+        __asm__ volatile("ldmia %4!, {r4, r5, r6, ip}\n\t" VQ_CHANNEL(0, "r4")                \
+                         VQ_CHANNEL(1, "r5") VQ_CHANNEL(2, "r6") VQ_CHANNEL(3, "ip")          \
+                         : "+&r"(sum[0]), "+&r"(sum[1]), "+&r"(sum[2]), "+&r"(sum[3]),        \
+                           "+&r"(weights), "=&r"(byte)                                        \
+                         : "r"(x), "n"(AT)                                                    \
+                         : "r4", "r5", "r6", "ip");                                           \
+    } while (0)
+#endif
+
+VQ_INLINE uint32_t vq_spread(const vq_tile *t, int32_t pixel, const uint8_t *line, int32_t pixels,
+                             int32_t lanes)
+{
+    vq_word *to = (vq_word *)t->inputs + pixel;
+    const uint8_t *const end = line + t->count;
+    uint32_t sum = 0;
+    do {
+        if (lanes == 2) {
+            uint32_t bytes = *(const vq_word *)(const void *)line;
+            if (VQ_PACKS_PRODUCTS) bytes = bytes >> 16 | bytes << 16;
+            const uint32_t even = bytes & VQ_EVEN_BYTES, odd = bytes >> 8 & VQ_EVEN_BYTES;
+            to[0] = even;
+            to[pixels] = odd;
+            if (VQ_PACKS_PRODUCTS) sum += (even + odd) * 0x00010001u >> 16;
+            else sum = vq_multiply_add(even + odd, 0x00010001u, sum);
+        } else if (lanes == 4) {
+            const uint32_t b = *(const vq_word *)(const void *)line;
+            to[0] = b >> 24 | (b >> 8 & 0xff00u) | (b & 0xff00u) << 8 | b << 24;
+            sum += b * 0x01010101u >> 24; /* four lanes take inputs of at most 4 bits */
+        } else {
+            VQ_UNROLL
+            for (int32_t i = 0; i < 4; i++) sum += to[i * pixels] = line[i];
+        }
+        to += 4 / lanes * pixels;
+    } while ((line += 4) != end);
+    return sum;
+}
+
+#endif

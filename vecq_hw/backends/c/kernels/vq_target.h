@@ -1,0 +1,68 @@
+/* Chooses the inner kernels for the compiler's target. Define VQ_KERNELS as one of the names below
+ * to choose others. All give the same bits.
+ *
+ * Each set defines:
+ *   vq_lanes           VQ_LANES (1 or 4) unsigned 32-bit values, with C's operators and the
+ *                      functions that vq_lanes.h has for one value
+ *   VQ_BLOCK           4 or 16: the inputs of a pass are filled up with zeros to a multiple of this
+ *   VQ_PACKS_PRODUCTS  1 if vq_multiply depends on `lanes`
+ *   vq_spread          lays one pixel's inputs out in a tile, and returns their sum
+ *   vq_multiply        adds each channel's codes times each pixel's inputs to sums[pixel][channel]
+ *   vq_move            copies bytes, and flips the same bits in each
+ */
+#ifndef VQ_TARGET_H
+#define VQ_TARGET_H
+
+#include "vq_core.h"
+
+#define VQ_PLAIN 1    /* the reference kernels alone */
+#define VQ_PORTABLE 2 /* any 32-bit processor */
+#define VQ_ARM_DSP 3  /* Cortex-M4, M7 and M33; elsewhere its instructions are spelled in C */
+#define VQ_HELIUM 4   /* Cortex-M55 and M85 */
+
+#if defined(VQ_KERNELS)
+#elif defined(VQ_DSP)
+#define VQ_KERNELS (VQ_DSP ? VQ_ARM_DSP : VQ_PLAIN)
+#elif defined(__ARM_FEATURE_MVE) && defined(__GNUC__) && !defined(__ARM_BIG_ENDIAN)
+#define VQ_KERNELS VQ_HELIUM
+#elif defined(__ARM_FEATURE_SIMD32)
+#define VQ_KERNELS VQ_ARM_DSP
+#else
+#define VQ_KERNELS VQ_PORTABLE
+#endif
+
+#if defined(__GNUC__) && (__GNUC__ >= 8 || defined(__clang__))
+#define VQ_UNROLL _Pragma("GCC unroll 4")
+#else
+#define VQ_UNROLL
+#endif
+
+/* The assembly in a kernel loads without telling the compiler, so this comes before it. */
+#if defined(__GNUC__)
+#define VQ_AFTER_STORES() __asm__ volatile("" : : : "memory")
+#else
+#define VQ_AFTER_STORES() (void)0
+#endif
+
+#define VQ_SUMS 64 /* the channels whose sums are held at a time */
+
+/* The inputs of one pass for one or four pixels, in the order that the inner kernel wants. */
+typedef struct {
+    void *inputs;
+    int32_t count; /* of one pixel, in whole blocks */
+    int32_t run;   /* see vq_scalar.h */
+} vq_tile;
+
+/* The codes of `n` channels, none of which reaches into a second row. The first starts `shift` bits
+ * into `row`. Rows start on words. */
+typedef struct {
+    const uint8_t *row;
+    uint32_t shift, bits, row_bytes;
+    int32_t n;
+} vq_codes;
+
+/* Step `row` and `shift` on to the next channel. */
+#define VQ_NEXT_CHANNEL(row, shift, bits, row_bytes) \
+    if ((shift += bits) == 8u) shift = 0, row += row_bytes
+
+#endif
