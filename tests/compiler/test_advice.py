@@ -190,6 +190,8 @@ NODES = {
     "joins a Softmax and a LogSoftmax.*two outputs": lambda n, x, bad: (
         n.Concat(n.Softmax(x), n.LogSoftmax(x), axis=1) if bad else (n.Softmax(x), n.LogSoftmax(x))
     ),
+    "LpNormalization that ends.*p = 2": lambda n, x, bad: n.LpNormalization(x, p=2 - bad, like=x),
+    "not exact.*quantizer before it": lambda n, x, bad: n.LpNormalization(inexact_sum(n, bad)),
     "batch as its first axis": lambda n, x, bad: n.Reshape(x, [2, 16] if bad else [1, 2, 16]),
     "62 bits.*put a quantizer before it": lambda n, x, bad: wide_product(n, bad),
     "could be off.*quantize each activation": lambda n, x, bad: n.ReduceSum(

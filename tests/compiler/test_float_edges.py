@@ -208,6 +208,12 @@ def softmax_parts(net):
     return net.Transpose(joined, perm=[0, 2, 1])
 
 
+def unit_lengths(net):
+    """ReLU makes the lowest sample all zeros."""
+    x = net.Relu(net.codes(5, 6))
+    return net.Transpose(net.LpNormalization(net.dense(x, 3), axis=1), perm=[0, 2, 1])
+
+
 def shuffled(net, quantized):
     return net.Flatten(net.Transpose(detector(net, 1, quantized), perm=[0, 2, 1, 3]))
 
@@ -222,6 +228,7 @@ JOINED = {
     "sixteen_bits": functools.partial(detector, axis=1, quantized="before", bits=16),
     "nested": nested,
     "softmax_parts": softmax_parts,
+    "unit_lengths": unit_lengths,
 }
 
 
@@ -234,7 +241,7 @@ def test_each_part_of_a_joined_output_keeps_its_precision(name, tmp_path):
     found = vecq_hw.simulate(graph, net.inputs)
     assert graph.inexact == ()
     np.testing.assert_allclose(found, wanted, rtol=2.0**-23)
-    if name not in ("axis_2_before", "nested", "softmax_parts"):
+    if name not in ("axis_2_before", "nested", "softmax_parts", "unit_lengths"):
         return
     codes = map(edges.encode, graph.input_edges, graph.inputs, net.inputs.values())
     (y,), (codes,) = graph.outputs, plain.run(graph, list(codes))

@@ -58,6 +58,10 @@ def _softmax(x, axis=-1):
     return powers / powers.sum(axis, keepdims=True)
 
 
+def _unit_length(x, axis=-1, **_):
+    return x / each(lambda v: reals.sqrt(v) or 1, (x * x).sum(axis, keepdims=True))
+
+
 def _standardized(x, axes, epsilon, centred=True):
     x = x - _mean(x, axes, True) if centred else x
     return x / each(reals.sqrt, _mean(x * x, axes, True) + (epsilon or single(1e-5)))
@@ -153,6 +157,7 @@ ARITHMETIC = {name: _elementwise(function) for name, function in _SCALAR.items()
     "ReduceSum": _reduction(np.sum),
     "Resize": windows.resize,
     "Softmax": _softmax,
+    "LpNormalization": _unit_length,
     "Sub": operator.sub,
     "Sum": lambda *x: sum(x),
     "Upsample": windows.upsample,

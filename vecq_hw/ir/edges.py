@@ -17,6 +17,8 @@ ROUNDING_MODES = ("ROUND", "CEIL", "FLOOR", "UP", "DOWN", "HALF_UP", "HALF_DOWN"
 SIGN = "SIGN"
 #: The value must be an integer within the tensor's range already, as a token is.
 EXACT = "EXACT"
+#: An output's last function. LpNormalization divides by the Euclidean length, unless that is zero.
+Function = Literal["Relu", "Sigmoid", "Tanh", "Softmax", "LogSoftmax", "LpNormalization"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +53,14 @@ class InputEdge(Edge):
 class OutputEdge(Edge):
     """`code * scale[c] + bias[c]` in float64, then `steps` and `function`, stored as float32.
 
-    Softmax and LogSoftmax run over `axes` of `shape`. If only parts of a Concat have one, it runs
+    The last three functions run over `axes` of `shape`. If only parts of a Concat have one, it runs
     over each row of each matrix in `sets`, which hold flat positions. `final_steps` are the
     quantizers after one, with scalar constants. A model's integer output is stored as its `dtype`.
     """
 
     scale: Array | float = 1.0
     bias: Array | float = 0.0
-    function: Literal["Relu", "Sigmoid", "Tanh", "Softmax", "LogSoftmax"] | None = None
+    function: Function | None = None
     axes: tuple[int, ...] = ()
     steps: tuple[Step, ...] = ()
     sets: tuple[Array, ...] = ()

@@ -11,6 +11,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from vecq_hw.nn.activations import VecQIdentity
@@ -94,6 +95,34 @@ class VecQUnitLength(VecQNorm):
 
     def _guarded(self, variance: Tensor, eps: Tensor) -> Tensor:
         return variance.maximum(eps)
+
+
+class FinalUnitLength(nn.Module):
+    """F.normalize at the end of a model, where it stays in float. It exports as one node."""
+
+    def __init__(self, axis: int, eps: float) -> None:
+        super().__init__()
+        self.axis, self.eps = axis, eps
+
+    def forward(self, x: Tensor) -> Tensor:
+        if torch.jit.is_tracing():
+            return _TracedUnitLength.apply(x, self.axis)
+        if torch.onnx.is_in_onnx_export():
+            options = {"axis": self.axis, "p": 2}
+            return torch.onnx.ops.symbolic(
+                "::LpNormalization", (x,), options, dtype=x.dtype, shape=x.shape
+            )
+        return nn.functional.normalize(x, 2, self.axis, self.eps)
+
+
+class _TracedUnitLength(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, axis: int) -> Tensor:
+        return nn.functional.normalize(x, 2, axis)
+
+    @staticmethod
+    def symbolic(graph: Any, x: Any, axis: int) -> Any:
+        return graph.op("LpNormalization", x, axis_i=axis, p_i=2).setType(x.type())
 
 
 class VecQGroupNorm(VecQNorm):

@@ -107,7 +107,7 @@ def explain_nan(name: str, steps: Sequence[tuple[str, Any]], x: Any, result: Any
 
 
 def apply_function(function: str | None, y: Any, axes: tuple[int, ...], sets: Sequence[Any]) -> Any:
-    """An output's last function. A softmax runs over `axes`, or else over each row of `sets`."""
+    """An output's last function. One of many values runs over `axes`, or each row of `sets`."""
     if len(sets):
         flat = y.reshape(len(y), math.prod(y.shape[1:])).copy()
         for members in sets:
@@ -117,6 +117,9 @@ def apply_function(function: str | None, y: Any, axes: tuple[int, ...], sets: Se
         y = y - y.max(axis=axes, keepdims=True)
         y = y - np.log(np.exp(y).sum(axis=axes, keepdims=True))
         return np.exp(y) if function == "Softmax" else y
+    if function == "LpNormalization":
+        length = np.sqrt((y * y).sum(axis=axes, keepdims=True))
+        return y / np.where(length > 0, length, 1)
     if function == "Relu":
         return np.maximum(y, 0)
     return run_steps([(function, None)] if function else [], y)

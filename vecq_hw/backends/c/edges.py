@@ -25,8 +25,7 @@ def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
 
 
 def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct:
-    axes = edge.axes if edge.function in ("Softmax", "LogSoftmax") else ()
-    long = [axis for axis in axes if edge.shape[axis] > 1]
+    long = [axis for axis in edge.axes if edge.shape[axis] > 1]
     first, end = (min(long), max(long) + 1) if long else (0, 0)
     classes = math.prod(edge.shape[first:end])
     if classes != math.prod(edge.shape[axis] for axis in long):

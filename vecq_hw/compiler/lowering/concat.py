@@ -59,8 +59,9 @@ def _with_softmaxes(
     cx: Context, operands: list[Value], logits: Activation, axis: int
 ) -> Normalized:
     softmaxes = [value for value in operands if isinstance(value, Normalized)]
-    if len({value.function for value in softmaxes}) > 1:
-        raise cx.refusal("it joins a Softmax and a LogSoftmax", "make them two outputs")
+    first, *others = dict.fromkeys(value.function for value in softmaxes)
+    if others:
+        raise cx.refusal(f"it joins a {first} and a {others[0]}", "make them two outputs")
     groups, count = [], 0
     for value in operands:
         group = value.group if isinstance(value, Normalized) else np.full(value.shape, -1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
@@ -15,7 +15,7 @@ from vecq_hw.compiler.lowering.arithmetic import Operand, Term, number
 from vecq_hw.compiler.lowering.movement import moved
 from vecq_hw.compiler.tensors import layout
 from vecq_hw.compiler.tensors.context import Context, Handler
-from vecq_hw.compiler.tensors.values import Constant, Normalized, Value
+from vecq_hw.compiler.tensors.values import Activation, Constant, Normalized, Value
 
 
 def _formula(formula: Callable[..., Term]) -> Handler:
@@ -101,6 +101,20 @@ def _softmax(cx: Context) -> Value:
     x = cx.activation()
     (axis,) = cx.across(x.shape, [cx.attribute("axis", -1 if cx.opset >= 13 else 1)])
     axes = [axis] if cx.opset >= 13 else range(axis, len(x.shape))
+    return _normalized(cx, x, axes)
+
+
+def _unit_length(cx: Context) -> Value:
+    x = cx.activation()
+    if cx.attribute("p", 2) != 2 or cx.node.output[0] not in cx.bound_for_outputs:
+        cause = "only a Euclidean LpNormalization that ends the model is supported"
+        raise cx.refusal(cause, "make it the last node, with p = 2")
+    if x.errors.integer.any():  # Near a length of zero, no bound would hold.
+        raise cx.refusal("it reads values that are not exact", "put a quantizer before it")
+    return _normalized(cx, x, cx.across(x.shape, [cx.attribute("axis", -1)]))
+
+
+def _normalized(cx: Context, x: Activation, axes: Sequence[int]) -> Normalized:
     groups = layout.positions([1 if a in axes else n for a, n in enumerate(x.shape)])
     return Normalized(cx.node.name, cx.node.op_type, x, np.broadcast_to(groups, x.shape))
 
@@ -149,4 +163,5 @@ HANDLERS: dict[str, Handler] = {
     "Min": _chain(Term.minimum),
     "Softmax": _softmax,
     "LogSoftmax": _softmax,
+    "LpNormalization": _unit_length,
 }

@@ -187,7 +187,7 @@ class Activation:
 
 @dataclass(frozen=True, eq=False)
 class Normalized:
-    """A Softmax or LogSoftmax, which can only be rearranged, concatenated and be an output."""
+    """A Softmax, LogSoftmax or LpNormalization, which is left to an output edge if it can be."""
 
     node: str
     function: str

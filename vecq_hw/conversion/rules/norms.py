@@ -12,12 +12,16 @@ from vecq_hw.conversion.kinds import Kind
 from vecq_hw.conversion.steps import Call, Step, step_for
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.nn.norms import (
+    FinalUnitLength,
     VecQFreezableNorm,
     VecQGroupNorm,
     VecQNorm,
     VecQSampleNorm,
     VecQUnitLength,
 )
+
+#: ONNX has no epsilon for a unit length. One up to this size changes no result that matters.
+_NEGLIGIBLE_LENGTH = 1e-8
 
 
 @step_for("layernorm", "rmsnorm")
@@ -78,7 +82,14 @@ def _unit_length(call: Call) -> Step | None:
     if _given(call.option("p", 1), 2) != 2 or (bits := _bits(call)) is None:
         return None
     axes, eps = _given(call.option("dim", 2), 1), _given(call.option("eps", 3), 1e-12)
+    if isinstance(axes, int) and eps <= _NEGLIGIBLE_LENGTH and _is_an_output(call.node):
+        reads_a_layer = call.operands[0].meta["kind"] is Kind.LAYER
+        return Step(FinalUnitLength(axes, eps), quantized_input=not reads_a_layer)
     return _step(VecQUnitLength([axes] if isinstance(axes, int) else axes, eps, bits), call)
+
+
+def _is_an_output(node: fx.Node) -> bool:
+    return all(user.op == "output" for user in node.users)
 
 
 def _bits(call: Call) -> int | None:

@@ -33,3 +33,13 @@ def _group_norm(call: Call) -> Real:
     y = _standardized(call, reshaped(call[0], (dims[0], call.get("num_groups", dims[1]), -1)), [2])
     gain, bias = (reshaped(call[i], (-1, 1)) for i in (1, 2))
     return reshaped(reshaped(y, (dims[0], gain.dims[0], -1)) * gain + bias, dims)
+
+
+@operator("LpNormalization")
+def _unit_length(call: Call) -> Real:
+    """Zeros stay zeros. No other length that float32 scales can give is as small as the floor."""
+    if call.get("p", 2) != 2:
+        raise ValueError("its length is not the Euclidean one")
+    x = call[0]
+    length = apply("sqrt", reduced(x * x, [call.axis(call.get("axis", -1)) - 1], "sum"))
+    return x / apply("max", length, 2.0**-126)

@@ -5,7 +5,7 @@
 #include "vq_steps.h"
 
 enum { VQ_ROUND, VQ_CEIL, VQ_FLOOR, VQ_UP, VQ_DOWN, VQ_HALF_UP, VQ_HALF_DOWN, VQ_SIGN, VQ_EXACT };
-enum { VQ_IDENTITY, VQ_RELU, VQ_SIGMOID, VQ_TANH, VQ_SOFTMAX, VQ_LOGSOFTMAX };
+enum { VQ_IDENTITY, VQ_RELU, VQ_SIGMOID, VQ_TANH, VQ_SOFTMAX, VQ_LOGSOFTMAX, VQ_LPNORMALIZATION };
 
 typedef struct {
     int32_t pixels, channels, channels_first, type;
@@ -87,12 +87,22 @@ VQ_INLINE double vq_real(const vq_decode_params *p, const void *codes, int32_t i
     return p->step_count ? vq_double_steps(p->steps, p->step_count, p->constants, at, v) : v;
 }
 
-/* Softmax or LogSoftmax of `count` values: those in `members`, or else from `first` on. */
+/* Softmax, LogSoftmax or unit length of `count` values: `members`, or else from `first` on. */
 VQ_KERNEL void vq_softmax(const vq_decode_params *p, const void *codes, float *y,
                           const int32_t *members, int32_t first, int32_t count)
 {
 #define VQ_MEMBER(i) (members ? members[i] : first + (i) * p->class_stride)
     double top = -HUGE_VAL, total = 0.0;
+    if (p->function == VQ_LPNORMALIZATION) {
+        for (int32_t i = 0; i < count; i++) {
+            const double v = vq_real(p, codes, VQ_MEMBER(i));
+            total += v * v;
+        }
+        const double length = total > 0.0 ? sqrt(total) : 1.0;
+        for (int32_t i = 0; i < count; i++)
+            y[VQ_MEMBER(i)] = (float)(vq_real(p, codes, VQ_MEMBER(i)) / length);
+        return;
+    }
     for (int32_t i = 0; i < count; i++) top = fmax(top, vq_real(p, codes, VQ_MEMBER(i)));
     for (int32_t i = 0; i < count; i++) total += exp(vq_real(p, codes, VQ_MEMBER(i)) - top);
     for (int32_t i = 0; i < count; i++) {
