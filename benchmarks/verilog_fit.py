@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 from benchmarks.verilog_stages import counts_by_instance
 from tests.op_cases import odd, ones, rescale
 from vecq_hw import ir
-from vecq_hw.hardware import Plan, structure
+from vecq_hw.hardware import Plan, families, resources, storage, structure
 from vecq_hw.hardware.lowering import Folding, is_depthwise
 
 
@@ -99,28 +99,37 @@ class Sample:
         return self.node(ir.Pool("max", ir.Window()), Folding(wanted), x)
 
 
+def with_memories(built):
+    """Its logic, with that of the memories where Yosys puts them."""
+    for memory in built.memories.values():
+        built.add(**storage.by_tools(memory, families.AMD).logic)
+    return built
+
+
 def measurements(samples):
     """The kind, the structure and Yosys's counts of every stage and FIFO."""
     for seed in range(samples):
         plan = Sample(seed).plan
         counts = counts_by_instance(plan)
         for stage in plan.design.stages:
-            yield stage.kind, structure.of_stage(stage), counts[stage.name]
-            yield from (("fifo", structure.of_fifo(y), counts[y.name]) for y in stage.outputs)
+            yield stage.kind, with_memories(structure.of_stage(stage)), counts[stage.name]
+            for y in stage.outputs:
+                yield "fifo", with_memories(structure.of_fifo(y)), counts[y.name]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=18)
     rows = list(measurements(parser.parse_args().samples))
-    kinds = sorted({kind for _, built, _ in rows for kind in built.logic})
+    kinds = sorted({kind for _, built, _ in rows for kind in built.logic} - {*resources.COUNTED})
     amounts = np.array([[built.logic.get(kind, 0) for kind in kinds] for _, built, _ in rows])
     luts = np.array([counts["luts"] for _, _, counts in rows])
+    known = np.array([sum(b.logic.get(k, 0) for k in resources.COUNTED) for _, b, _ in rows])
     weight = (luts + 20) ** -0.5  # between absolute and relative error
-    prices, _ = nnls(amounts * weight[:, None], luts * weight)
+    prices, _ = nnls(amounts * weight[:, None], (luts - known) * weight)
     print({kind: round(float(price), 2) for kind, price in zip(kinds, prices, strict=True)})
     by_stage = defaultdict(list)
-    for (kind, _, counts), estimate in zip(rows, amounts @ prices, strict=True):
+    for (kind, _, counts), estimate in zip(rows, amounts @ prices + known, strict=True):
         by_stage[kind].append((counts["luts"], abs(estimate - counts["luts"])))
     for kind, pairs in sorted(by_stage.items()):
         total, error = np.sum(pairs, axis=0)

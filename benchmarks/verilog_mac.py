@@ -14,7 +14,6 @@ from vecq_hw import ir
 from vecq_hw.backends.verilog.synthesis import yosys_version
 from vecq_hw.hardware import make_plan
 from vecq_hw.hardware.lowering import Folding
-from vecq_hw.hardware.stages import mac
 
 SHAPE = (256, 1, 1, 256)
 
@@ -24,7 +23,8 @@ def array_counts(weights, act_bits, family):
     x = builder.input((1, 1, SHAPE[-1]), 0, (1 << act_bits) - 1)
     y = builder.add("dense", ir.Conv(ir.Weights(weights)), x)
     plan = make_plan(builder.finish(y))
-    foldings = {"in0": Folding(16), y.name: Folding(8, 16), "out0": Folding(8)}
+    # No DSPs on either side, so that LUTs tell the whole cost.
+    foldings = {"in0": Folding(16), y.name: Folding(8, 16, per_dsp=0), "out0": Folding(8)}
     return counts_by_instance(dataclasses.replace(plan, foldings=foldings), family)[y.name]
 
 
@@ -33,7 +33,6 @@ def main():
     parser.add_argument("--family", default="xilinx", choices=("xilinx", "ecp5", "ice40"))
     parser.add_argument("cases", nargs="*", default=["W2A4", "W1A4", "W4A4", "W2A8"])
     options = parser.parse_args()
-    mac.ADDER_WEIGHT_BITS = 16  # no DSPs on either side, so that LUTs tell the whole cost
     random = np.random.default_rng(0)
     print(yosys_version())
     print("case   VecQ LUTs  BRAMs   two's complement LUTs  BRAMs   fewer LUTs")

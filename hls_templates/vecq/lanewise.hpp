@@ -2,6 +2,7 @@
 //
 // Config has BEATS, the beats written a frame. Constants are [lane][fold], where channel c is in
 // lane c % LANES of fold c / LANES; one fold serves all channels if they share their constants.
+// In a kernel that multiplies, Config::Products is InLuts or InDsps.
 #ifndef VECQ_LANEWISE_HPP
 #define VECQ_LANEWISE_HPP
 
@@ -18,6 +19,7 @@ void rescale(Stream<In, LANES>& in, Stream<Out, LANES>& out, const M (&multiplie
 #pragma HLS ARRAY_RESHAPE variable=multipliers type=complete dim=1
 #pragma HLS ARRAY_RESHAPE variable=addends type=complete dim=1
   using Sum = typename Config::Sum;
+  const typename Config::Products where{};
   Counter<FOLDS> fold;
   for (long long step = 0; step < Config::BEATS; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
@@ -25,7 +27,7 @@ void rescale(Stream<In, LANES>& in, Stream<Out, LANES>& out, const M (&multiplie
     Beat<Out, LANES> y;
     for (int i = 0; i < LANES; ++i) {
 #pragma HLS UNROLL
-      const Sum sum = modular<Sum>(x.lane[i]) * modular<Sum>(multipliers[i][fold]) +
+      const Sum sum = times(modular<Sum>(x.lane[i]), modular<Sum>(multipliers[i][fold]), where) +
                       modular<Sum>(addends[i][fold]);
       const long long level = value_of(sum) >> Config::SHIFT;
       y.lane[i] = level < Config::LO ? +Config::LO : level > Config::HI ? +Config::HI : level;
@@ -71,7 +73,7 @@ void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S (&starts)
       const ap_int<128> addend =
           (ap_int<128>(value_of(high[i][at])) << 64) + ap_int<128>(value_of(low[i][at]));
       const int shift = static_cast<int>(value_of(shifts[i][at]));
-      Sum sum = Sum(x.lane[i] * factor) + Sum(addend);
+      Sum sum = Sum(times(x.lane[i], factor, typename Config::Products())) + Sum(addend);
       if (value_of(sum >> Config::SHIFT >> shift) & 1) sum -= Sum(value_of(ties[i][at]));
       const long long level = value_of(sum >> Config::SHIFT >> shift);
       const long long lo = value_of(limits[2 * i][fold]), hi = value_of(limits[2 * i + 1][fold]);
@@ -142,6 +144,7 @@ void add(Stream<A, LANES>& in_a, Stream<B, LANES>& in_b, Stream<Out, LANES>& out
 #pragma HLS INLINE off
 #pragma HLS ARRAY_RESHAPE variable=left type=complete dim=1
 #pragma HLS ARRAY_RESHAPE variable=right type=complete dim=1
+  const typename Config::Products where{};
   Counter<FOLDS> fold;
   for (long long step = 0; step < Config::BEATS; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
@@ -150,8 +153,8 @@ void add(Stream<A, LANES>& in_a, Stream<B, LANES>& in_b, Stream<Out, LANES>& out
     Beat<Out, LANES> y;
     for (int i = 0; i < LANES; ++i) {
 #pragma HLS UNROLL
-      y.lane[i] = modular<Out>(left[i][fold]) * modular<Out>(a.lane[i]) +
-                  modular<Out>(right[i][fold]) * modular<Out>(b.lane[i]);
+      y.lane[i] = times(modular<Out>(left[i][fold]), modular<Out>(a.lane[i]), where) +
+                  times(modular<Out>(right[i][fold]), modular<Out>(b.lane[i]), where);
     }
     out.write(y);
     fold.next();
@@ -168,17 +171,18 @@ void multiply(Stream<A, LANES>& in_a, Stream<B, LANES>& in_b, Stream<Out, LANES>
     Beat<Out, LANES> y;
     for (int i = 0; i < LANES; ++i) {
 #pragma HLS UNROLL
-      y.lane[i] = modular<Out>(a.lane[i]) * modular<Out>(b.lane[i]);
+      y.lane[i] =
+          times(modular<Out>(a.lane[i]), modular<Out>(b.lane[i]), typename Config::Products());
     }
     out.write(y);
   }
 }
 
 // The FOLDS beats of each token's row. The weights are coded and banked as for mac_array.
-template <class Config, class In, class Out, int LANES, class Word, int BANKS, int DEPTH>
-void embedding(Stream<In, 1>& in, Stream<Out, LANES>& out, const Word (&weights)[BANKS][DEPTH]) {
+template <class Config, class In, class Out, int LANES, class... Pieces>
+void embedding(Stream<In, 1>& in, Stream<Out, LANES>& out, const Pieces&... weights) {
 #pragma HLS INLINE off
-#pragma HLS ARRAY_RESHAPE variable=weights type=complete dim=1
+  constexpr int DEPTH = Words<Pieces...>::COUNT;
   Counter<Config::FOLDS> fold;
   In token = 0;
   for (long long step = 0; step < Config::BEATS; ++step) {
@@ -187,7 +191,7 @@ void embedding(Stream<In, 1>& in, Stream<Out, LANES>& out, const Word (&weights)
     const int row = value_of(token) < DEPTH / Config::FOLDS ? static_cast<int>(token) : 0;
     Unsigned<Config::WEIGHT_BITS> codes[LANES];
 #pragma HLS ARRAY_PARTITION variable=codes type=complete
-    read_codes<Config::WEIGHT_BITS>(weights, row * Config::FOLDS + fold, codes);
+    read_codes<Config::WEIGHT_BITS, Config::BANK_BITS>(codes, row * Config::FOLDS + fold, weights...);
     Beat<Out, LANES> y;
     for (int i = 0; i < LANES; ++i) {
 #pragma HLS UNROLL

@@ -7,6 +7,8 @@
 //   PIXEL_BEATS  beats in a pixel
 //   ROWS         rows in the ring; input row r is in slot r % ROWS
 //   STEPS        steps a frame, over all phases
+//   LOAD_PACE    steps from one load to the next while a row is emitted
+//   READ_DISTANCE  the fewest steps from the loading of a beat to a reading of it
 #ifndef VECQ_LINE_BUFFER_HPP
 #define VECQ_LINE_BUFFER_HPP
 
@@ -26,19 +28,22 @@ class Phases {
   int out_row() const { return phase_ - 1; }
   void end_row() { emitting_ = false; }
 
-  // Load a beat unless the phase has its rows, and start the next phase if this one is over.
+  // Load a beat if one is due, and start the next phase if this one is over.
   template <class B>
-  void load(hls::stream<B>& in, B (&ring)[RING_BEATS]) {
+  void load(hls::stream<B>& in, B (&ring)[RING_BEATS], bool emitted) {
 #pragma HLS INLINE
     // Looking two phases ahead gives a table time to answer without holding up the loop.
     const int later = Rows::rows_needed(phase_ + 2);
-    if (loaded_ < needed_) {
+    const bool due = !emitted || pace_.first();
+    pace_.next();
+    if (due && loaded_ < needed_) {
       ring[address_] = in.read();
       address_.next();
       if (beat_.next()) loaded_.next();
     }
     if (!emitting_ && loaded_ >= needed_) {
       emitting_ = true;
+      pace_ = {};
       needed_ = needed_next_;
       needed_next_ = later;
       phase_.next();
@@ -50,6 +55,7 @@ class Phases {
   int needed_ = Rows::rows_needed(0), needed_next_ = Rows::rows_needed(1);
   Counter<Config::OUT_HEIGHT + 1> phase_;
   Counter<Config::HEIGHT + 1> loaded_;
+  Counter<Config::LOAD_PACE> pace_;
   Counter<ROW_BEATS> beat_;
   Counter<RING_BEATS> address_;
 };
@@ -81,6 +87,9 @@ void sliding_window(Stream<T, LANES>& in, Stream<T, LANES>& out) {
   constexpr int GROUP_BEATS = C::PIXEL_BEATS / C::GROUPS;
   static Beat<T, LANES> ring[C::ROWS * C::WIDTH * C::PIXEL_BEATS];
 #pragma HLS AGGREGATE variable=ring compact=bit
+  place(ring, typename C::RingPlace());
+  constexpr int DISTANCE = C::READ_DISTANCE;
+  static_assert(DISTANCE > 0, "a beat is read after it is loaded");
   Phases<C, WindowRows<C>> phases;
   Counter<GROUP_BEATS> beat;
   Counter<C::KERNEL_X> tap_x;
@@ -91,7 +100,9 @@ void sliding_window(Stream<T, LANES>& in, Stream<T, LANES>& out) {
 
   for (long long step = 0; step < C::STEPS; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
-    if (phases.emitting()) {
+#pragma HLS DEPENDENCE variable=ring type=inter direction=RAW distance=DISTANCE dependent=true
+    const bool emitted = phases.emitting();
+    if (emitted) {
       const int y = phases.out_row() * C::STRIDE_Y + tap_y * C::DILATION_Y - C::PAD_Y;
       const int x = column * C::STRIDE_X + tap_x * C::DILATION_X - C::PAD_X;
       const bool inside = y >= 0 && y < C::HEIGHT && x >= 0 && x < C::WIDTH;
@@ -113,7 +124,7 @@ void sliding_window(Stream<T, LANES>& in, Stream<T, LANES>& out) {
         slot = tap_y.first() ? top_slot : slot_after<C::ROWS, C::DILATION_Y>(slot);
       }
     }
-    phases.load(in, ring);
+    phases.load(in, ring, emitted);
   }
 }
 
@@ -127,6 +138,9 @@ void resample(Stream<In, LANES>& in, Stream<Out, LANES>& out) {
   using C = Config;
   static Beat<In, LANES> ring[C::ROWS * C::WIDTH * C::PIXEL_BEATS];
 #pragma HLS AGGREGATE variable=ring compact=bit
+  place(ring, typename C::RingPlace());
+  constexpr int DISTANCE = C::READ_DISTANCE;
+  static_assert(DISTANCE > 0, "a beat is read after it is loaded");
   Phases<C, C> phases;
   Counter<C::TAPS_X> tap_x;
   Counter<C::TAPS_Y> tap_y;
@@ -137,7 +151,9 @@ void resample(Stream<In, LANES>& in, Stream<Out, LANES>& out) {
 
   for (long long step = 0; step < C::STEPS; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
-    if (phases.emitting()) {
+#pragma HLS DEPENDENCE variable=ring type=inter direction=RAW distance=DISTANCE dependent=true
+    const bool emitted = phases.emitting();
+    if (emitted) {
       const int row = phases.out_row();
       const int pixel = C::slot(row, tap_y) * C::WIDTH + C::column(column, tap_x);
       const Beat<In, LANES> word = ring[pixel * C::PIXEL_BEATS + beat];
@@ -148,13 +164,14 @@ void resample(Stream<In, LANES>& in, Stream<Out, LANES>& out) {
 #pragma HLS UNROLL
         const Modular<Out> term = last && !weighted
                                       ? modular<Out>(+C::FILL)
-                                      : modular<Out>(weight) * modular<Out>(word.lane[i]);
+                                      : times(modular<Out>(weight), modular<Out>(word.lane[i]),
+                                              typename C::Products());
         sums.lane[i] = term + (first ? 0 : modular<Out>(sums.lane[i]));
       }
       if (last) out.write(sums);
       if (tap_x.next() && tap_y.next() && beat.next() && column.next()) phases.end_row();
     }
-    phases.load(in, ring);
+    phases.load(in, ring, emitted);
   }
 }
 

@@ -6,6 +6,8 @@
 //   TERMS       of each sum
 //   RESULTS     of one group at one pixel
 //   TRANSPOSED  if true, b has a pixel for each result, and else one for each term
+//
+// and the types Products, MatrixPlace and ReplayPlace, from mapping.hpp.
 #ifndef VECQ_MATMUL_HPP
 #define VECQ_MATMUL_HPP
 
@@ -31,6 +33,8 @@ void matmul(Stream<A, SIMD>& in_a, Stream<B, LANES>& in_b, Stream<Out, PE>& out)
 #pragma HLS AGGREGATE variable=matrix compact=bit
   static Beat<A, SIMD> inputs[OUT_FOLDS > 1 ? IN_FOLDS : 1];
 #pragma HLS AGGREGATE variable=inputs compact=bit
+  place(matrix, typename C::MatrixPlace());
+  place(inputs, typename C::ReplayPlace());
   Beat<Out, PE> sums = {};
   Counter<RUN_BEATS> beat;
   Counter<C::GROUPS> group;
@@ -42,6 +46,7 @@ void matmul(Stream<A, SIMD>& in_a, Stream<B, LANES>& in_b, Stream<Out, PE>& out)
 
   for (long long step = 0; step < LOADS + 1LL * C::PIXELS * DEPTH; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
+#pragma HLS DEPENDENCE variable=inputs type=inter direction=RAW distance=IN_FOLDS dependent=true
     if (step < LOADS) {
       const int within = C::TRANSPOSED ? round * IN_FOLDS + beat : beat * IN_FOLDS + round;
       matrix[bank][group * OUT_FOLDS * IN_FOLDS + within] = in_b.read();
@@ -60,7 +65,7 @@ void matmul(Stream<A, SIMD>& in_a, Stream<B, LANES>& in_b, Stream<Out, PE>& out)
         for (int i = 0; i < SIMD; ++i) {
 #pragma HLS UNROLL
           const B factor = matrix[C::TRANSPOSED ? pe : i][address].lane[C::TRANSPOSED ? i : pe];
-          dot += x[i] * modular<Out>(factor);
+          dot += times(x[i], modular<Out>(factor), typename C::Products());
         }
         sums.lane[pe] = dot;
       }

@@ -69,12 +69,16 @@ void convert(Stream<T, IN>& in, Stream<T, OUT>& out) {
     const int wanted = out_beat.last() ? OUT_TAIL / UNIT : OUT / UNIT;
     if (units < wanted) {
       const Beat<T, IN> x = in.read();
+      Held fresh[IN];  // picked from by a variable, so each must be a register of its own
+#pragma HLS ARRAY_PARTITION variable=fresh type=complete
+      for (int i = 0; i < IN; ++i) {
+#pragma HLS UNROLL
+        fresh[i] = static_cast<Held>(value_of(x.lane[i]));
+      }
       for (int i = 0; i < SIZE; ++i) {
 #pragma HLS UNROLL
         const int unit = i / UNIT - (OUT == UNIT ? 0 : units);
-        if (unit >= 0 && unit < IN / UNIT) {
-          held[i] = static_cast<Held>(value_of(x.lane[(IN == UNIT ? 0 : unit) * UNIT + i % UNIT]));
-        }
+        if (unit >= 0 && unit < IN / UNIT) held[i] = fresh[(IN == UNIT ? 0 : unit) * UNIT + i % UNIT];
       }
       units += in_beat.last() ? B_TAIL / UNIT : in_beat == A_BEATS - 1 ? A_TAIL / UNIT : IN / UNIT;
       in_beat.next();

@@ -28,6 +28,8 @@ void pool(Stream<In, LANES>& in, Stream<Out, LANES>& out) {
   static Beat<Out, LANES> across[ACROSS], down[DOWN];
 #pragma HLS AGGREGATE variable=across compact=bit
 #pragma HLS AGGREGATE variable=down compact=bit
+  place(across, typename C::AcrossPlace());
+  place(down, typename C::DownPlace());
   Counter<C::PIXEL_BEATS> beat;
   Counter<C::WIDTH> column;
   Counter<C::STRIDE_X> tap_x;

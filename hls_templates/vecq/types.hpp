@@ -26,6 +26,8 @@
 #endif
 #include <hls_stream.h>
 
+#include "mapping.hpp"
+
 namespace vecq {
 
 template <class T, int LANES>
@@ -36,8 +38,16 @@ struct Beat {
 template <class T, int LANES>
 using Stream = hls::stream<Beat<T, LANES>>;
 
-// Storage for values that always fit BITS bits. A host compiler would build an array of ap_int
-// element by element when the program starts, so simulation uses the next machine type.
+// The elements of constant memories are machine integers, since a compiler builds an array of ap_int
+// by calling a constructor for each. Synthesis drops the bits that are the same in every element.
+template <int BITS>
+using UnsignedConstant = std::conditional_t<
+    BITS <= 16, std::conditional_t<BITS <= 8, std::uint8_t, std::uint16_t>,
+    std::conditional_t<BITS <= 32, std::uint32_t, std::uint64_t>>;
+template <int BITS>
+using SignedConstant = std::make_signed_t<UnsignedConstant<BITS>>;
+
+// Storage for values that always fit BITS bits. Simulation is quicker on the next machine type.
 #if defined(__SYNTHESIS__) || defined(VECQ_EXACT_STORAGE)
 template <int BITS>
 using Unsigned = ap_uint<BITS>;
@@ -45,11 +55,9 @@ template <int BITS>
 using Signed = ap_int<BITS>;
 #else
 template <int BITS>
-using Unsigned = std::conditional_t<
-    BITS <= 16, std::conditional_t<BITS <= 8, std::uint8_t, std::uint16_t>,
-    std::conditional_t<BITS <= 32, std::uint32_t, std::uint64_t>>;
+using Unsigned = UnsignedConstant<BITS>;
 template <int BITS>
-using Signed = std::make_signed_t<Unsigned<BITS>>;
+using Signed = SignedConstant<BITS>;
 #endif
 
 template <class T>

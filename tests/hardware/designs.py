@@ -1,12 +1,14 @@
 """Graphs and foldings for the tests of the plan and of the back ends built on it."""
 
 import json
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from tests.op_cases import SAME, conv, odd, ones, recurrence, rescale
 from vecq_hw import ir
-from vecq_hw.hardware import Plan, make_plan, read_plan
+from vecq_hw.hardware import Part, Plan, make_plan, read_plan
 from vecq_hw.hardware.lowering import Folding, has_two_forms
 from vecq_hw.hardware.plan import choices
 
@@ -19,6 +21,9 @@ def folded(graph, pick):
     for node in graph.nodes:
         if has_two_forms(node) and node.output.hi - node.output.lo < 256 and pick() % 2:
             foldings[node.output.name] = Folding(pick(), thresholds=True)
+        elif isinstance(node.op, ir.Conv):
+            form = {"whole_window": pick() % 2 == 0, "per_dsp": (0, None, 0, 9, 2, 1)[pick() % 6]}
+            foldings[node.output.name] = replace(foldings[node.output.name], **form)
     return Plan(graph, foldings)
 
 
@@ -138,3 +143,84 @@ def skips():
             y = builder.add("branch", op, y)
         outputs.append(builder.add("join", ir.Concat() if i % 2 else ir.Mul(), x, y))
     return builder.finish(*outputs)
+
+
+def array_forms():
+    """Arrays that share multipliers or take whole windows, and memories in several pieces.
+
+    The part has too little block RAM, so that the memories are put in every kind of place.
+    """
+    builder, random, foldings, ends = ir.Builder(), np.random.default_rng(0), {}, []
+
+    def layer(x, make, folding):
+        foldings[f"in{len(ends)}"], foldings[f"out{len(ends)}"] = Folding(2), Folding(1)
+        x = builder.input(*x)
+        ends.append(builder.add("layer", make(x), x))
+        foldings[ends[-1].name] = folding
+
+    for bits, lo, hi, pe in SHARED_MULTIPLIERS:
+        values = random.integers(0, 1 << bits, (pe + 1, 1, 1, 5))
+        values[0], values[1] = 0, (1 << bits) - 1
+        values = values - (1 << bits - 1) if pe % 2 else 2 * values + 1 - (1 << bits)
+        op = ir.Conv(ir.Weights(values))
+        layer(((1, 8, 5), lo, hi), lambda _, op=op: op, Folding(pe, 3, per_dsp=pe))
+    for shape, channels, pe, simd, options in WHOLE_WINDOWS:
+        folding = Folding(pe, simd, whole_window=True)
+        layer((shape, -8, 7), partial(conv, random, out=channels, **options), folding)
+    layer(((1, 1, 260), 0, 3), partial(conv, random, out=160, bits=5), Folding(2, 4))
+    layer(((1, 2, 2100), 0, 3), partial(conv, random, out=3), Folding(1, 1))
+    layer(((3, 300, 4), 0, 255), partial(conv, random, out=1, kernel=(3, 1)), Folding(1, 4))
+    part = Part("Tiny", "tiny", luts=10**6, dsps=100, brams=9, urams=1, family="xcup")
+    return Plan(builder.finish(*ends), foldings, part=part)
+
+
+#: Bits a weight, the inputs' range, and PEs. An odd number of PEs has two's-complement weights.
+SHARED_MULTIPLIERS = [
+    (8, 0, 255, 2), (8, -128, 127, 3), (4, 0, 15, 4), (4, -8, 7, 6), (4, 0, 15, 5), (2, 0, 15, 6),
+    (1, -8, 7, 8), (3, 0, 1, 3), (4, -8, 7, 2),
+]  # fmt: skip
+WHOLE_WINDOWS = [
+    ((5, 6, 3), 4, 4, 27, {"pad_value": -3, **SAME}),
+    ((6, 7, 5), 3, 2, 7, {"kernel": (2, 3), "stride": (3, 2), "padding": (1, 2, 0, 1)}),
+    ((7, 8, 6), 4, 1, 12, {"kernel": (3, 2), "dilation": (2, 3), "groups": 2}),
+    ((5, 5, 11), 11, 2, 1, {"groups": 11, "stride": (2, 2), **SAME}),
+    ((1, 9, 2), 2, 2, 10, {"kernel": (1, 5), "padding": (0, 2, 0, 2)}),
+    ((6, 2, 2), 2, 2, 3, {"kernel": (3, 1)}),
+]
+
+
+def unrolled_layers(seed=0):
+    """Runs of dense layers and requantizers of every sign and rounding, and convolutions."""
+    builder, random, ends = ir.Builder(), np.random.default_rng(seed), []
+
+    def dense_of(x, out, lo, hi):
+        values = random.integers(lo, hi, (out, 1, 1, x.channels), endpoint=True)
+        values[0] *= x.channels > 5  # a channel that is a constant
+        return builder.add("dense", ir.Conv(ir.Weights(values)), x)
+
+    def shifted(x, shift, lo, hi):
+        def each(values):
+            return np.broadcast_to(values, x.channels)[:, None].astype(np.int64)
+
+        factors, addends = each(random.choice([1, -1, 2], x.channels)), each(1 << shift >> 1)
+        limits = each(lo)[:, 0], each(hi)[:, 0]
+        line = factors, addends.astype(object), each(shift), each(1)
+        return builder.add("shift", ir.Piecewise(factors[:, :0], *line, *limits), x)
+
+    x = builder.input((1, 5, 7), -32, 31)
+    x = shifted(dense_of(x, 6, -9, 9), 5, 0, 15)
+    x = shifted(builder.add("odd", conv(random, x, 5), x), 2, -8, 7)
+    ends.append(x)
+    x = dense_of(dense_of(shifted(dense_of(x, 4, -1, 1), 0, -5, 9), 3, -70, 70), 2, 0, 3)
+    ends.append(builder.add("scale", rescale(random, x, -3, 100, 12), x))
+    for shape, lo, hi, out, options in (
+        ((4, 5, 2), 0, 15, 3, SAME),
+        ((5, 5, 4), 3, 9, 4, {"groups": 4, "kernel": (2, 3), "stride": (2, 1), "bits": 4}),
+        ((3, 4, 4), -8, 7, 6, {"groups": 2, "stride": (2, 2), "bits": 1}),
+        ((2, 2, 17), 0, 1, 4, {"kernel": (2, 2), "bits": 1}),
+    ):
+        x = builder.input(shape, lo, hi)
+        ends.append(builder.add("conv", conv(random, x, out, **options), x))
+    graph = builder.finish(*ends)
+    foldings = {name: Folding(8, 8, unrolled=2) for name, _, _ in choices(graph)}
+    return Plan(graph, foldings)

@@ -100,7 +100,8 @@ def test_the_skip_fifo_is_needed_and_not_oversized():
     plan = make_plan(CASES["residual"]())
     skip = next(stream for stream in plan.design.streams if stream.name == "in0_fork_b")
     skip.depth = skip.depth * 2 // 3
-    assert frame_ends(plan, 6) == []
+    ends = frame_ends(plan, 6)
+    assert ends == [] or ends[5] - ends[3] > 2 * plan.cycles
 
 
 def test_every_stage_moves_its_streams_beats():

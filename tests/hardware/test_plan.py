@@ -7,9 +7,10 @@ import pytest
 from tests.hardware import designs
 from tests.op_cases import CASES, conv, rescale
 from vecq_hw import VecQError, ir
-from vecq_hw.hardware import Plan, make_plan, stages, wiring
+from vecq_hw.backends import hls
+from vecq_hw.hardware import Part, Plan, make_plan, stages, wiring
 from vecq_hw.hardware.lowering import Folding
-from vecq_hw.hardware.plan import estimate
+from vecq_hw.hardware.plan import choices, estimate
 from vecq_hw.hardware.streams import Port
 
 
@@ -64,7 +65,7 @@ def test_an_unreachable_rate_comes_with_one_that_can_be_reached(name, fps):
 
 
 def test_the_layer_that_prevents_a_rate_is_named():
-    with pytest.raises(VecQError, match="layer 'layer0' takes 19,684"):
+    with pytest.raises(VecQError, match="layer 'layer1' takes 9,800"):
         make_plan(designs.lenet5(), fps=20_000)
 
 
@@ -74,6 +75,41 @@ def test_a_part_alone_gives_the_fastest_plan_that_fits():
     assert small.warnings == large.warnings == []
     assert small.resources.luts < 53_200 < large.resources.luts
     assert large.cycles < small.cycles < make_plan(graph).cycles
+
+
+def test_a_part_too_small_is_refused_with_what_is_short_and_the_bits_that_would_fit():
+    with pytest.raises(VecQError, match="No plan fits the PYNQ-Z2") as refusal:
+        make_plan(designs.lenet5(bits=8), part="PYNQ-Z2")
+    assert re.search(r"block RAMs, and the PYNQ-Z2 has 140. Layer 'layer2'", str(refusal.value))
+    bits = int(re.search(r"would fit with weights of (\d) bits", str(refusal.value))[1])
+    assert make_plan(designs.lenet5(bits), fps=100, part="PYNQ-Z2").shortages == []
+    assert make_plan(designs.lenet5(bits + 1), fps=100, part="PYNQ-Z2").shortages
+
+
+def test_whole_windows_lift_the_limit_of_one_tap_a_cycle():
+    graph = designs.stack((16, 16, 3), 15, [(8, 3)])
+    plan = make_plan(graph, fps=1e8 / 400)
+    assert plan.cycles <= 400 < 16 * 16 * 9 and of_kind(plan, stages.Patches)
+
+
+def test_only_plans_for_vitis_are_held_to_1024_multipliers():
+    graph = designs.stack((8, 8, 64), 1, [(64, 3)], bits=1)
+    with pytest.raises(VecQError, match="at its widest folding"):
+        make_plan(graph, fps=1e5)
+    plan = make_plan(graph, fps=1e5, target="verilog")
+    assert plan.cycles <= 1000
+    with pytest.raises(VecQError, match=r"lanes, and Vitis HLS copes with 1,024.* verilog target"):
+        hls.render(graph, plan=plan)
+
+
+@pytest.mark.parametrize(("bits", "least"), [(8, 2), (4, 4)])
+def test_products_share_dsps_on_a_part_that_is_short_of_luts(bits, least):
+    graph = designs.dense(64, 64, bits, top=(1 << bits) - 1)
+    rich, poor = (Part("p", "p", 200_000, 8, 100), Part("p", "p", 8_000, 400, 100))
+    in_luts, in_dsps = (make_plan(graph, fps=1e8 / 32, part=part) for part in (rich, poor))
+    (array,) = of_kind(in_dsps, stages.Mac)
+    assert in_luts.resources.dsps == 0 and in_dsps.shortages == []
+    assert array.pe * array.simd >= least * in_dsps.resources.dsps > 0
 
 
 def test_weights_that_do_not_fit_are_named():
@@ -88,6 +124,7 @@ def test_weights_that_do_not_fit_are_named():
         ({"fps": 0}, "frame rate must be a positive"),
         ({"fps": float("nan")}, "frame rate must be a positive"),
         ({"clock_mhz": -5}, "clock must be a positive"),
+        ({"target": "c"}, "target is 'hls' or 'verilog'"),
         ({"part": "z80"}, "Unknown part 'z80'. Choose one of PYNQ-Z2"),
     ],
 )
@@ -111,8 +148,13 @@ def test_windows_hold_lines_and_not_frames():
         for x, kernel in ((image, (3, 3)), (signal, (1, 5)))
     ]
     outputs.append(builder.add("pool", ir.Pool("sum", ir.Window((64, 64))), image))
-    buffers = of_kind(make_plan(builder.finish(*outputs)), stages.LineBuffer)
-    assert [stage.memory_bits // 32 for stage in buffers] == [4 * 64, 6]
+    graph = builder.finish(*outputs)
+    for whole, kind, pixels in (
+        (False, stages.Window, [4 * 64, 6]),
+        (True, stages.Patches, [134, 4]),
+    ):
+        foldings = {name: Folding(whole_window=whole) for name, _, _ in choices(graph)}
+        assert [s.memory_bits // 32 for s in of_kind(Plan(graph, foldings), kind)] == pixels
 
 
 @pytest.mark.parametrize(("top", "kind"), [(1, stages.Threshold), (255, stages.Rescale)])

@@ -50,7 +50,8 @@ def test_a_fifo_cut_short_is_kept_and_warned_of(tmp_path):
         (lambda d: d["folding"]["t1"].update(PE=2), "no setting 'PE'. It takes node, pe, simd"),
         (lambda d: d["folding"]["t1"].update(pe=0), "pe of t1 must be a whole number"),
         (lambda d: d["folding"]["t1"].update(simd=1.5), "simd of t1 must be a whole number"),
-        (lambda d: d["folding"]["t1"].update(pe=64, simd=64), "has 4,096 lanes"),
+        (lambda d: d["folding"]["t1"].update(window="row"), "'taps' or 'whole'"),
+        (lambda d: d["folding"]["t1"].update(per_dsp=-1), "per_dsp of t1 must be a whole number"),
         (lambda d: d["folding"]["t2"].update(form="table"), "'multiply' or 'thresholds'"),
         (lambda d: d["folding"]["in0"].update(lanes=513), "word of 4,104 bits"),
         (lambda d: d["fifo_depths"].update(nowhere=4), "no FIFO 'nowhere'"),
@@ -105,7 +106,7 @@ def test_a_plan_follows_its_nodes_when_they_compile_to_other_ops(tmp_path):
     stored["fifo_depths"] = {"t3_out": 7, "t4_out": 9}
     (path := tmp_path / "plan.json").write_text(json.dumps(stored))
     plan = read_plan(path, absolute_value(listed=False))
-    assert (plan.foldings["t2"], plan.foldings["t3"]) == (Folding(4), Folding(2, 8))
+    assert (plan.foldings["t2"], plan.foldings["t3"]) == (Folding(4), Folding(2, 8, per_dsp=0))
     assert plan.fifo_depths == {"t3_out": 9}
     with pytest.raises(VecQError, match="not for this model"):
         read_plan(path, CASES["cnn"]())

@@ -41,6 +41,18 @@ def test_optimised_builds_have_no_warning(tmp_path):
     assert_passes(make(write(tmp_path, joined(names)), compiler="g++", flags="-O2"))
 
 
+@pytest.mark.slow
+def test_shared_multipliers_whole_windows_and_memories_in_pieces(tmp_path):
+    plan = designs.array_forms()
+    assert_passes(make(write(tmp_path, plan.graph, plan=plan), flags="-O0 -DVECQ_EXACT_STORAGE"))
+
+
+@pytest.mark.slow
+def test_unrolled_layers_over_bounded_streams(tmp_path):
+    plan = designs.unrolled_layers(seed=1)
+    assert_passes(make(write(tmp_path, plan.graph, plan=plan), "bounded"))
+
+
 def test_words_of_1025_and_4096_bits(tmp_path):
     builder, random = ir.Builder(), np.random.default_rng(0)
     inputs = [builder.input((1, 2, 300), -16, 15), builder.input((1, 1, 600), 0, 255)]
@@ -70,7 +82,7 @@ def test_a_skip_fifo_cut_short_deadlocks_though_plain_simulation_passes(tmp_path
     graph = CASES["residual"]()
     plan = make_plan(graph)
     skip = max(plan.design.streams, key=lambda stream: ("fork" in stream.name, stream.depth))
-    cut = {skip.name: skip.depth // 3}
+    cut = {skip.name: 8}  # less than the row that a 3 x 3 window holds back
     plan = designs.edited(graph, tmp_path, lambda data: data.update(fifo_depths=cut), plan)
     assert_passes(make(write(tmp_path, graph, plan=plan)))
     done = make(tmp_path, "bounded")

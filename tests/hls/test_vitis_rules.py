@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from tests.hardware import designs
@@ -9,6 +10,7 @@ from tests.hls.projects import run
 from tests.op_cases import CASES, joined
 from tests.support import ROOT, need_tool
 from vecq_hw.backends import hls
+from vecq_hw.hardware import make_plan
 
 KERNELS = sorted((ROOT / "hls_templates" / "vecq").glob("*.hpp"))
 FUNCTION = re.compile(r"^\w[\w<>, ]* (\w+)\(([^{;]*)\) \{\n(.*?)^\}", re.M | re.S)
@@ -18,6 +20,8 @@ PRAGMAS = (
     r"INTERFACE (axis port=\w+|ap_ctrl_none port=return)",
     r"ARRAY_(PARTITION|RESHAPE) variable=\w+ type=complete( dim=1)?",
     r"AGGREGATE variable=\w+ compact=bit",
+    r"BIND_STORAGE variable=\w+ type=(rom_1p|ram_s2p|fifo) impl=(lutram|bram|uram)",
+    r"BIND_OP variable=\w+ op=mul impl=(fabric|dsp)",
     r"DEPENDENCE variable=\w+ type=inter direction=RAW distance=\w+ dependent=true",
 )
 
@@ -103,7 +107,7 @@ def test_axis_words_are_whole_bytes_and_only_on_the_top(synthesized):
 
 def test_no_constant_is_over_64_bits_and_no_sum_over_128(synthesized):
     text = "".join(synthesized.values())
-    assert max(map(int, re.findall(r"(?:Beat<ap_u?int|igned)<(\d+)>", text))) <= 64
+    assert max(map(int, re.findall(r"(?:Beat<ap_u?int|igned|Constant)<(\d+)>", text))) <= 64
     assert max(map(int, re.findall(r"int<(\d+)>", text))) <= 128
     assert max(map(len, re.findall(r"0x(\w+)", text))) <= 16
 
@@ -111,9 +115,32 @@ def test_no_constant_is_over_64_bits_and_no_sum_over_128(synthesized):
 @pytest.mark.parametrize("bits", [1, 2, 3])
 def test_declared_weight_memories_have_k_bits_a_weight(bits):
     weights = hls.render(designs.dense(784, 512, bits))["model_weights.hpp"]
-    ((word, banks, depth),) = re.findall(r"Unsigned<(\d+)> t1_weights\[(\d+)\]\[(\d+)\]", weights)
-    assert weights.count("0x") == int(banks) * int(depth)
-    assert 1 <= int(word) * int(banks) * int(depth) / (784 * 512 * bits) <= 1.02
+    pieces = re.findall(r"UnsignedConstant<(\d+)> t1_weights\d*\[(\d+)\]\[(\d+)\]", weights)
+    word, banks, depth = np.array(pieces, int).T
+    assert weights.count("0x") == (banks * depth).sum() and "ap_" not in weights
+    assert all(words.bit_count() == 1 for words in map(int, depth[:-1]))
+    spare = word[0] * depth.sum()  # the last bank need not be full
+    assert 784 * 512 * bits <= (word * banks * depth).sum() <= 1.02 * 784 * 512 * bits + spare
+
+
+def test_every_product_and_memory_is_bound(synthesized):
+    top, library = synthesized["model_top.cpp"], functions("".join(synthesized.values()))
+    for name in re.findall(r" (t\d+_(?:weights|level)\d*)\[", synthesized["model_weights.hpp"]):
+        assert f"BIND_STORAGE variable={name} type=rom_1p" in top
+    for name, depth in re.findall(r"STREAM variable=(\w+) depth=(\d+)", top):
+        assert (f"BIND_STORAGE variable={name} type=fifo" in top) == (int(depth) > 2)
+    for name, _, body in library:
+        assert not re.search(r"modular<\w+>\([^;]*?\) \* modular", body), name
+        for buffer in re.findall(r"static Beat<.*?> (\w+)\[", body) * (not name.endswith("_scan")):
+            assert f"place({buffer}, " in body
+            assert buffer == "matrix" or f"DEPENDENCE variable={buffer} " in body
+
+
+@pytest.mark.parametrize(("bits", "where"), [(2, "InLuts"), (8, "InDsps")])
+def test_products_are_bound_as_the_estimate_counts_them(bits, where):
+    plan = make_plan(designs.dense(24, 8, bits))
+    assert f"Products = vecq::{where};" in hls.render(plan.graph, plan=plan)["model_config.hpp"]
+    assert (plan.resources.dsps > 0) == (where == "InDsps")
 
 
 def test_accumulators_have_their_proven_width():

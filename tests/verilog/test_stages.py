@@ -61,6 +61,22 @@ def test_any_folding_is_exact_under_stalls_and_resets_and_passes_lint(name):
     lint_design(bench)
 
 
+@pytest.mark.slow
+def test_shared_multipliers_whole_windows_and_memories_in_pieces():
+    bench = bench_of(designs.array_forms())
+    codes = op_cases.input_codes(bench.plan.graph, 4)
+    run_exactly(bench, codes)
+    run_exactly(bench, codes, stall=40, reset=333)
+    lint_design(bench)
+
+
+@pytest.mark.slow
+def test_unrolled_layers():
+    bench = bench_of(designs.unrolled_layers())
+    survives_stalls_and_resets(bench, op_cases.input_codes(bench.plan.graph, 40))
+    lint_design(bench)
+
+
 def test_a_word_of_1025_bits():
     builder = ir.Builder()
     x = builder.input((1, 2, 205), -16, 15)

@@ -1,4 +1,4 @@
-"""What the memories, multipliers and LUTs of each FPGA family look like."""
+"""What the memories and LUTs of each FPGA family look like."""
 
 from __future__ import annotations
 
@@ -6,23 +6,28 @@ from dataclasses import dataclass
 
 Shapes = tuple[tuple[int, int], ...]
 
-#: The words and bits that an 18-kbit block can be read as.
 _18_KBIT: Shapes = ((512, 36), (1024, 18), (2048, 9), (4096, 4), (8192, 2), (16384, 1))
+_4_KBIT: Shapes = ((256, 16), (512, 8), (1024, 4), (2048, 2))
 ULTRA_WORDS, ULTRA_BITS = 4096, 72
 
 
 @dataclass(frozen=True)
 class Family:
-    """`shapes` are those of the smallest block RAM, which counts as `block_share` of a whole."""
-
+    #: The words and bits that the smallest block RAM can be read as.
     shapes: Shapes
-    block_share: float
-    #: The family's LUTs for logic that takes one six-input LUT.
+    #: The family's LUTs for logic that takes one six-input LUT. An iCE40's are logic cells, of
+    #: which flip-flops take some for themselves.
     lut_ratio: float
-    #: The signed widths of a hard multiplier's operands.
-    dsp_bits: tuple[int, int]
+    #: Left to itself, Yosys takes a block in place of this many bits of ROM, or of RAM.
+    rom_worth: int
+    ram_worth: int
     has_lut_ram: bool = True
     is_amd: bool = False
+
+    @property
+    def block_share(self) -> float:
+        """AMD counts its blocks in pairs."""
+        return 0.5 if self.is_amd else 1
 
     @property
     def bram_bits(self) -> int:
@@ -30,10 +35,12 @@ class Family:
         return round(words * bits / self.block_share)
 
 
+AMD = Family(_18_KBIT, 1, 8256, 2600, is_amd=True)
+_LUT4 = Family(_18_KBIT, 1.8, 2048, 2048)
 FAMILIES = {
-    "xc7": Family(_18_KBIT, 0.5, 1, (25, 18), is_amd=True),
-    "xcup": Family(_18_KBIT, 0.5, 1, (27, 18), is_amd=True),
-    "ecp5": Family(_18_KBIT, 1, 1.8, (18, 18)),
-    "gowin": Family(_18_KBIT, 1, 1.8, (18, 18)),
-    "ice40": Family(((256, 16), (512, 8), (1024, 4), (2048, 2)), 1, 1.8, (16, 16), False),
+    "xc7": AMD,
+    "xcup": AMD,
+    "ecp5": _LUT4,
+    "gowin": _LUT4,
+    "ice40": Family(_4_KBIT, 2.2, 1024, 64, has_lut_ram=False),
 }

@@ -68,18 +68,30 @@ class CycleModel:
         return end
 
     def size_fifos(self) -> None:
-        """Set the depth of every stream, for the rate of the slowest stage."""
-        for stage in self.events:
-            self._pace(stage)
-        for stage in [*reversed(self.events), *self.events]:
-            self._improve(stage)
+        """Set the depth of every stream, for the rate of the slowest stage.
 
-    def _pace(self, stage: Stage) -> None:
-        """Spread a stage's steps evenly over the period, starting as early as its inputs allow."""
-        at = self.events[stage].at
-        waits = (at * (self.period / stage.cycles - 1)).astype(np.int64)
-        start = max(0, int((self._earliest(stage) - waits).max()))
-        self._enter(stage, at + waits + start)
+        Of two timetables it takes the one with fewer FIFO bits. One starts from stages that all run
+        evenly, and the other from stages that wait for their inputs alone.
+        """
+        found = []
+        for eager in (False, True):
+            for stage in self.events:
+                self._start(stage, eager and bool(stage.inputs))
+            for stage in [*reversed(self.events), *self.events]:
+                self._improve(stage)
+            found.append({y: y.depth for y in self.delay})
+        for y, depth in min(found, key=lambda d: sum(n * y.width for y, n in d.items())).items():
+            y.depth = depth
+
+    def _start(self, stage: Stage, eager: bool) -> None:
+        """Enter a stage as early as its inputs allow. Unless `eager`, its steps spread evenly."""
+        at, earliest = self.events[stage].at, self._earliest(stage)
+        if eager:
+            waits = np.maximum(earliest, earliest[-1] - (self.period - stage.cycles))
+        else:
+            waits = (at * (self.period / stage.cycles - 1)).astype(np.int64)
+            waits += max(0, int((earliest - waits).max()))
+        self._enter(stage, at + waits)
         for x in stage.inputs:
             x.depth = self._depth(x, self.written[x], self.read[x])
 

@@ -5,13 +5,28 @@ from __future__ import annotations
 import bisect
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from vecq_hw import ir
-from vecq_hw.hardware import resources, stages, wiring
-from vecq_hw.hardware.lowering import MAX_UNROLL, Folding, has_two_forms, limits, lower
+from vecq_hw.hardware import stages, wiring
+from vecq_hw.hardware.goal import Goal
+from vecq_hw.hardware.lowering import (
+    MAX_UNROLL,
+    Folding,
+    can_unroll,
+    has_two_forms,
+    has_whole_window,
+    is_depthwise,
+    limits,
+    lower,
+    products_per_dsp,
+    vector_size,
+)
+from vecq_hw.hardware.placement import family_of
 from vecq_hw.hardware.stages import Stage
+from vecq_hw.hardware.stages.mac import ADDER_WEIGHT_BITS
+from vecq_hw.hardware.storage import power_of_two
 from vecq_hw.hardware.streams import MAX_WORD_BITS, Stream, folds
 
 #: The widest stream of AMD's AXI DMA.
@@ -20,6 +35,10 @@ _MAX_DMA_BITS = 1024
 _KEPT = 10
 #: For each cycle over the budget. It outweighs real costs, so such a converter is a last resort.
 _TOO_SLOW = 1e7
+#: Adders are never the cheaper form for weights that are wider than this.
+_WIDEST_FOR_ADDERS = 16
+#: With more cycles than this for each pixel, an array is cheaper than an unrolled layer.
+_UNROLLED_BELOW = 16
 
 Lower = Callable[[Folding], list[Stage]]
 
@@ -43,20 +62,20 @@ class _Option:
     feeders: list[_Option] = field(default_factory=list)
 
 
-def fold(graph: ir.Graph, budget: int) -> dict[str, Folding]:
+def fold(graph: ir.Graph, budget: int, goal: Goal) -> dict[str, Folding]:
     """The foldings of all nodes and ports, or TooSlowError."""
-    foldings = _Search(graph, budget).run()
+    foldings = _Search(graph, budget, goal).run()
     slowest = max(wiring.wire(graph, foldings).stages, key=lambda stage: stage.cycles)
     if slowest.cycles > budget:
         raise TooSlowError(slowest.label, slowest.cycles)
     return foldings
 
 
-def fold_near(graph: ir.Graph, budget: int) -> tuple[dict[str, Folding], int]:
+def fold_near(graph: ir.Graph, budget: int, goal: Goal) -> tuple[dict[str, Folding], int]:
     """As `fold`, with the budget raised as far as it must be; and that budget."""
     while True:
         try:
-            return fold(graph, budget), budget
+            return fold(graph, budget, goal), budget
         except TooSlowError as error:
             budget = error.cycles
 
@@ -64,8 +83,11 @@ def fold_near(graph: ir.Graph, budget: int) -> tuple[dict[str, Folding], int]:
 class _Search:
     """Dynamic programming over the nodes. Where branches disagree, the last reader decides."""
 
-    def __init__(self, graph: ir.Graph, budget: int, prefix: str = "", port_lanes: int = 0) -> None:
+    def __init__(
+        self, graph: ir.Graph, budget: int, goal: Goal, prefix: str = "", port_lanes: int = 0
+    ) -> None:
         self.graph, self.budget, self.prefix, self.port_lanes = graph, budget, prefix, port_lanes
+        self.goal = goal
         self.origin = wiring.origins(graph)
         self.options: dict[ir.Tensor, list[_Option]] = {}
         self.chosen: dict[str, Folding] = {}
@@ -113,27 +135,77 @@ class _Search:
         return self._rank(name, build, self._candidates(node, build), node.inputs)
 
     def _candidates(self, node: ir.Node, build: Lower) -> Iterator[Folding]:
-        """For each PE the least SIMD that is fast enough, and those that need no converter."""
         most_pe, most_simd = limits(node)
         fed = {o.chain[-1].lanes for x in node.inputs for o in self.options[self.origin[x]]}
+        sizes = [*self._sizes(Folding(), most_pe, most_simd, fed, build)]
+        if isinstance(op := node.op, ir.Conv) and has_whole_window(node):
+            taps, whole = op.window.taps, Folding(whole_window=True)
+            if is_depthwise(op):
+                sizes += self._sizes(whole, most_pe, 1, fed, build)
+            elif not sizes or self.budget * min(most_pe, 16) * most_simd < node.macs:
+                # Below this, a tap at a time is fast enough, and has narrower streams.
+                sizes += self._sizes(whole, most_pe, op.fan_in, {n * taps for n in fed}, build)
         two_forms = has_two_forms(node)
-        spare = 8 if most_simd == 1 else MAX_UNROLL
-        for pe in _useful(most_pe):
-            simds = [s for s in _useful(most_simd) if pe * s <= MAX_UNROLL]
-            while simds and not _narrow_enough(build(Folding(pe, simds[-1]))):
+        for folding in sizes:
+            if isinstance(op, ir.Conv):
+                yield from (replace(folding, per_dsp=n) for n in self._products(node, op, folding))
+            else:
+                yield folding
+            if two_forms:
+                yield replace(folding, thresholds=True)
+        yield from (f for f in self._unrolled(node) if self._is_allowed(build(f)))
+
+    def _unrolled(self, node: ir.Node) -> Iterator[Folding]:
+        """With exact lanes, and with those of a port."""
+        y, pace = node.output, self.goal.adders_per_cycle
+        if not pace or self.prefix or self.budget > _UNROLLED_BELOW * y.pixels:
+            return
+        feeders = (option.chain[-1] for option in self.options[self.origin[node.inputs[0]]])
+        is_conv = isinstance(node.op, ir.Conv)
+        if (is_conv or any(isinstance(s, stages.Circuit) for s in feeders)) and can_unroll(node):
+            size = vector_size(node) if is_conv else 1
+            for pe in sorted({y.channels, power_of_two(y.channels)}):
+                for simd in sorted({size, power_of_two(size)}):
+                    yield Folding(pe, simd, unrolled=pace)
+
+    def _sizes(
+        self, form: Folding, most_pe: int, most_simd: int, fed: set[int], build: Lower
+    ) -> Iterator[Folding]:
+        """For each PE the least SIMD that is fast enough, and those that need no converter."""
+        goal, spare = self.goal, 8 if most_simd == 1 else most_pe
+        every_simd = _useful(most_simd, goal.most_lanes)
+
+        def sized(pe: int, simd: int) -> Folding:
+            return replace(form, pe=pe, simd=simd)
+
+        for pe in _useful(most_pe, goal.most_lanes):
+            simds = [s for s in every_simd if pe * s <= goal.most_multipliers]
+            while simds and not self._is_allowed(build(sized(pe, simds[-1]))):
                 simds.pop()
             if not simds:
                 return
-            first = bisect.bisect(simds, False, key=lambda s: self._fast(build(Folding(pe, s))))
+            first = bisect.bisect(simds, False, key=lambda s: self._fast(build(sized(pe, s))))
             fast = simds[first:]
             if fast and spare <= 0 and pe not in fed and most_pe % pe:
                 continue
             spare -= bool(fast)
             even = [s for s in fast if most_simd % s == 0]
             for simd in sorted({*fast[:1], *even[:1], *fed.intersection(fast)} or simds[-1:]):
-                yield Folding(pe, simd)
-                if two_forms:
-                    yield Folding(pe, simd, thresholds=True)
+                yield sized(pe, simd)
+
+    def _products(self, node: ir.Node, op: ir.Conv, folding: Folding) -> list[int]:
+        """The products in a DSP that are worth a try. Only a part makes one resource scarce."""
+        part, bits = self.goal.part, op.weights.grid.bits
+        most = folding.pe if family_of(part).is_amd else 1
+        shared = products_per_dsp(node, op, replace(folding, per_dsp=most))
+        if part is None:
+            return [shared * (bits > ADDER_WEIGHT_BITS)]
+        in_adders = [0] if bits <= _WIDEST_FOR_ADDERS else []
+        return in_adders + [shared] * (shared > 1 or bits > ADDER_WEIGHT_BITS)
+
+    def _is_allowed(self, chain: list[Stage]) -> bool:
+        streams = (x for stage in chain for x in stage.inputs + stage.outputs)
+        return all(x.width <= MAX_WORD_BITS and x.lanes <= self.goal.most_lanes for x in streams)
 
     def _fast(self, chain: list[Stage]) -> bool:
         return all(stage.cycles <= self.budget for stage in chain)
@@ -142,7 +214,7 @@ class _Search:
         self, name: str, build: Lower, foldings: Iterable[Folding], inputs: tuple[ir.Tensor, ...]
     ) -> list[_Option]:
         """The cheapest option for each of a few output layouts, cheapest first."""
-        options = [_Option(name, f, chain := build(f), _cost(chain)) for f in foldings]
+        options = [_Option(name, f, chain := build(f), self.goal.cost(chain)) for f in foldings]
         if not any(self._fast(option.chain) for option in options):
             best = min(max(stage.cycles for stage in option.chain) for option in options)
             self.misses.append(TooSlowError(options[0].chain[0].label, best))
@@ -170,7 +242,7 @@ class _Search:
         convert = stages.Convert("", "", given, (wanted,))
         surely_fast = given[0].beats + wanted.beats <= self.budget
         late = 0 if surely_fast else max(0, convert.cycles - self.budget)
-        return feeder.cost + _cost([convert]) + _TOO_SLOW * late
+        return feeder.cost + self.goal.cost([convert]) + _TOO_SLOW * late
 
     def _scan(self, node: ir.Node, op: ir.Scan, name: str) -> Stage:
         """Tighten the budget of the body's stages until one pass through them is short enough."""
@@ -180,7 +252,9 @@ class _Search:
         while budget:
             lanes = min(most, folds(8 * widest, budget))
             try:
-                inner = _Search(op.body, budget, f"{name}_", lanes).run() | {name: Folding(lanes)}
+                inner = _Search(op.body, budget, self.goal, f"{name}_", lanes).run() | {
+                    name: Folding(lanes)
+                }
                 tried.append((wiring.scan_stage(node, op, name, inner), inner))
                 if tried[-1][0].cycles <= self.budget:
                     break
@@ -194,18 +268,9 @@ class _Search:
         return stage
 
 
-def _useful(count: int) -> list[int]:
+def _useful(count: int, most: int) -> list[int]:
     """The lane counts that take fewer beats than any smaller one."""
     root = math.isqrt(count) + 1
     lanes = {folds(count, n) for n in range(1, root + 1)}
     lanes |= {folds(count, folds(count, n)) for n in range(1, root + 1)}
-    return sorted(n for n in lanes if n <= MAX_UNROLL)
-
-
-def _narrow_enough(chain: list[Stage]) -> bool:
-    return all(x.width <= MAX_WORD_BITS for stage in chain for x in stage.inputs + stage.outputs)
-
-
-def _cost(chain: list[Stage]) -> float:
-    fifos = sum(resources.of_fifo(y).cost for stage in chain for y in stage.outputs)
-    return fifos + sum(resources.of_stage(stage).cost for stage in chain)
+    return sorted(n for n in lanes if n <= most)

@@ -21,7 +21,9 @@ def _split(values: Array, axis: int, lanes: int) -> Array:
 def weight_codes(stage: stages.Mac) -> Array:
     """The unsigned k-bit codes as (depth, PE, SIMD), in the order of the array's steps."""
     groups = 1 if stage.depthwise else stage.op.groups
-    codes = stage.op.weights.codes.reshape(groups, -1, stage.op.window.taps, stage.group_inputs)
+    codes = stage.op.weights.codes
+    codes = np.moveaxis(codes, 3, 1) if stage.whole_window else codes
+    codes = codes.reshape(groups, -1, stage.taps, stage.group_inputs)
     codes = _split(_split(codes, 3, stage.simd), 1, stage.pe)
     return codes.transpose(0, 1, 3, 4, 2, 5).reshape(stage.depth, stage.pe, stage.simd)
 

@@ -34,7 +34,9 @@ class Part:
         VecQError: A field has the wrong type or range.
 
     Example:
-        make_plan(graph, part=Part("Arty A7", "xc7a35ticsg324-1L", luts=20_800, dsps=90, brams=50))
+        >>> arty = Part("Arty A7", "xc7a35ticsg324-1L", luts=20_800, dsps=90, brams=50)
+        >>> arty.family
+        'xc7'
     """
 
     board: str

@@ -10,17 +10,23 @@ from typing import Any
 
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware import fifos, resources, stages, wiring
-from vecq_hw.hardware.families import FAMILIES
-from vecq_hw.hardware.lowering import MAX_UNROLL, Folding, has_two_forms, is_depthwise
+from vecq_hw.hardware import fifos, placement, stages, wiring
+from vecq_hw.hardware.lowering import (
+    Folding,
+    can_unroll,
+    has_two_forms,
+    has_whole_window,
+    is_depthwise,
+)
 from vecq_hw.hardware.parts import Part, as_stored
-from vecq_hw.hardware.resources import Resources
+from vecq_hw.hardware.resources import UNITS, Resources
 from vecq_hw.hardware.stages import Design, Stage
-from vecq_hw.hardware.streams import MAX_WORD_BITS, Port
+from vecq_hw.hardware.streams import MAX_WORD_BITS, MIN_DEPTH, Port
 
 FORMAT, VERSION = "vecq-hw plan", 2
 DEFAULT_CLOCK_MHZ = 100.0
 FORMS = ("multiply", "thresholds")
+WINDOWS = ("taps", "whole")
 _MAX_SEARCH_LEVELS = 16
 
 
@@ -46,6 +52,7 @@ class Plan:
             model = fifos.CycleModel(region)
             region.latency = model.latency()
             model.size_fifos()
+        _join_ports_to_circuits(design)
         streams = {y.name: y for stage in design.walk() for y in stage.outputs}
         notes = []
         for name, depth in self.fifo_depths.items():
@@ -56,11 +63,17 @@ class Plan:
                     f"FIFO {name} is {depth} deep where the cycle model asks for "
                     f"{streams[name].depth}: the design may be slower than planned, or deadlock."
                 )
-            streams[name].depth = depth
+            streams[name].depth, streams[name].direct = depth, False
         return design, notes
+
+    @cached_property
+    def _used(self) -> dict[Stage, Resources]:
+        return placement.place_memories(self._sized[0], self.part)
 
     @property
     def design(self) -> Design:
+        """The stages, with their FIFOs sized and their memories placed."""
+        self._used  # noqa: B018
         return self._sized[0]
 
     @property
@@ -91,31 +104,37 @@ class Plan:
     @property
     def resources(self) -> Resources:
         """An estimate, FIFOs included."""
-        return estimate(self.design)
+        return sum(self._used.values(), Resources())
 
     @property
-    def warnings(self) -> list[str]:
-        notes, part, used = list(self._sized[1]), self.part, self.resources
+    def shortages(self) -> list[str]:
+        """A sentence for each resource that the part lacks. It is empty if the design fits."""
+        part, used, notes = self.part, self.resources, []
         if part is None:
-            return notes
-        held = part.brams * FAMILIES[part.family].bram_bits
-        if self.weight_bits > held:
+            return []
+        room = placement.room_in(part)
+        held = part.brams * placement.family_of(part).bram_bits
+        short = used.beyond(Resources(part.luts, part.dsps, room.brams, part.urams))
+        if short and self.weight_bits > held:
             notes.append(
                 f"The weights do not fit the {part.board}: they take {self.weight_bits:,} bits, "
                 f"and its block RAM holds {held:,}. Use fewer bits a weight, "
                 "a smaller network or a larger part."
             )
-        for key, unit in (("luts", "LUTs"), ("dsps", "DSPs"), ("brams", "block RAMs")):
-            need, have = getattr(used, key), getattr(part, key)
-            if need > have:
-                most, layer = max(
-                    (getattr(_with_fifos(s), key), s.label) for s in self.design.walk()
-                )
-                notes.append(
-                    f"The design needs an estimated {need:,.0f} {unit}, and the {part.board} has "
-                    f"{have:,}. Layer {layer!r} takes the most, {most:,.0f}."
-                )
+        for key in short:
+            most, layer = max((getattr(its, key), s.label) for s, its in self._used.items())
+            kept = key == "brams" and used.brams <= part.brams
+            notes.append(
+                f"The design needs an estimated {getattr(used, key):,.0f} {UNITS[key]}, and the "
+                f"{part.board} has {getattr(part, key):,}"
+                f"{f', of which the DMA takes {part.brams - room.brams:g}' * kept}. "
+                f"Layer {layer!r} takes the most, {most:,.0f}."
+            )
         return notes
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._sized[1] + self.shortages
 
     def check_graph(self, graph: ir.Graph) -> Plan:
         """A plan holds its graph's weights, so it must not stand in for another graph."""
@@ -125,7 +144,7 @@ class Plan:
 
     def figures(self) -> dict[str, Any]:
         """Everything that the plan predicts, as plain data. A stage counts the FIFOs it writes."""
-        rows = [_row(stage) for stage in self.design.walk()]
+        rows = [_row(stage, used) for stage, used in self._used.items()]
         return {
             "part": self.part and self.part.board,
             "clock_mhz": self.clock_mhz,
@@ -133,6 +152,7 @@ class Plan:
             "fps": round(self.fps, 3),
             "latency_cycles": self.design.latency,
             "bottleneck": {"stage": self.bottleneck.name, "node": self.bottleneck.label},
+            "available": self.part and {key: getattr(self.part, key) for key in UNITS},
             **{key: sum(row[key] for row in rows) for key in _SUMMED},
             "warnings": self.warnings,
             "stages": rows,
@@ -141,8 +161,9 @@ class Plan:
     def to_json(self) -> str:
         """The plan as `read_plan` takes it, with one line for each folding and each stage."""
         figures = self.figures()
+        by_name = {stage.name: stage for stage in self.design.walk()}
         folding = {
-            name: {"node": label} | _entry(self.foldings[name], keys)
+            name: {"node": label} | _entry(self.foldings[name], by_name.get(name), keys)
             for name, label, keys in choices(self.graph)
         }
         head = {"format": FORMAT, "version": VERSION}
@@ -158,39 +179,45 @@ def choices(graph: ir.Graph, prefix: str = "") -> Iterator[tuple[str, str, tuple
         yield from ((f"in{i}", e.name, ("lanes",)) for i, e in enumerate(graph.input_edges))
     for node in graph.nodes:
         name = prefix + node.output.name
+        unrolled = ("unrolled",) * (not prefix and can_unroll(node))
         if isinstance(node.op, ir.Conv):
-            yield name, node.name, ("pe",) if is_depthwise(node.op) else ("pe", "simd")
+            sizes = ("pe",) if is_depthwise(node.op) else ("pe", "simd")
+            yield (
+                name,
+                node.name,
+                (*sizes, *("window",) * has_whole_window(node), "per_dsp", *unrolled),
+            )
         elif isinstance(node.op, ir.MatMul):
             yield name, node.name, ("pe", "simd")
         elif has_two_forms(node):
-            yield name, node.name, ("lanes", "form")
+            yield name, node.name, ("lanes", "form", *unrolled)
         elif not isinstance(node.op, ir.Reshape):
-            yield name, node.name, ("lanes",)
+            yield name, node.name, ("lanes", *unrolled)
         if isinstance(node.op, ir.Scan):
             yield from choices(node.op.body, f"{name}_")
     if not prefix:
         yield from ((f"out{i}", e.name, ("lanes",)) for i, e in enumerate(graph.output_edges))
 
 
-def estimate(design: Design) -> Resources:
-    return sum(map(_with_fifos, design.walk()), Resources())
+def estimate(design: Design, part: Part | None = None) -> Resources:
+    """With the FIFOs as deep as they are now."""
+    return sum(placement.place_memories(design, part).values(), Resources())
 
 
-def _with_fifos(stage: Stage) -> Resources:
-    return sum(map(resources.of_fifo, stage.outputs), resources.of_stage(stage))
+def _join_ports_to_circuits(design: Design) -> None:
+    """A port gives or takes a beat whenever a circuit is ready, so no FIFO need lie between."""
+    circuits = [stage for stage in design.stages if isinstance(stage, stages.Circuit)]
+    at_ports = {x for port in (*design.inputs, *design.outputs) for x in port.inputs + port.outputs}
+    for stream in at_ports.intersection(x for c in circuits for x in c.inputs + c.outputs):
+        stream.depth, stream.direct = MIN_DEPTH, True
 
 
 def _check(stage: Stage) -> None:
     widths = [x.width for x in stage.inputs + stage.outputs]
     if isinstance(stage, stages.Input | stages.Output):
         widths.append(stage.port.width)
-    unrolled = (
-        stage.pe * stage.simd if isinstance(stage, stages.Mac | stages.MatMul) else stage.lanes
-    )
     if max(widths) > MAX_WORD_BITS:
         cause = f"has a word of {max(widths):,} bits, and a stream holds {MAX_WORD_BITS:,}"
-    elif unrolled > MAX_UNROLL:
-        cause = f"has {unrolled:,} lanes, and synthesis copes with {MAX_UNROLL:,}"
     elif isinstance(stage, stages.Threshold) and stage.levels > _MAX_SEARCH_LEVELS:
         cause = f"would search over {1 << _MAX_SEARCH_LEVELS:,} thresholds a channel"
     else:
@@ -198,31 +225,49 @@ def _check(stage: Stage) -> None:
     raise VecQError(f"Stage {stage.name} ({stage.label!r}) {cause}. Choose a smaller folding.")
 
 
-_SUMMED = ("weight_bits", "memory_bits", "estimated_luts", "estimated_dsps", "estimated_brams")
+_SUMMED = (
+    "weight_bits",
+    "memory_bits",
+    "estimated_luts",
+    "estimated_dsps",
+    "estimated_brams",
+    "estimated_urams",
+)
 
 
-def _row(stage: Stage) -> dict[str, Any]:
-    used = _with_fifos(stage)
+def _row(stage: Stage, used: Resources) -> dict[str, Any]:
+    places = stage.places | {y.name: y.places["fifo"] for y in stage.outputs if y.places}
     mac = isinstance(stage, stages.Mac | stages.MatMul) and f"{stage.pe} x {stage.simd}"
     return {
         "stage": stage.name,
         "node": stage.label,
         "kind": stage.kind,
-        "folding": mac or str(stage.lanes),
+        "folding": "unrolled" if isinstance(stage, stages.Circuit) else mac or str(stage.lanes),
         "cycles": stage.cycles,
-        "fifos": {y.name: y.depth for y in stage.outputs},
+        "fifos": {y.name: y.depth for y in stage.outputs if not y.direct},
         "weight_bits": stage.weight_bits,
-        "memory_bits": stage.memory_bits + sum(y.depth * y.width for y in stage.outputs),
+        "memory_bits": stage.memory_bits
+        + sum(y.depth * y.width for y in stage.outputs if not y.direct),
         "estimated_luts": round(used.luts),
         "estimated_dsps": round(used.dsps),
         "estimated_brams": float(used.brams),
+        "estimated_urams": round(used.urams),
+        "memories": {role: place.kind for role, place in places.items()},
     }
 
 
-def _entry(folding: Folding, keys: tuple[str, ...]) -> dict[str, Any]:
+def _entry(folding: Folding, stage: Stage | None, keys: tuple[str, ...]) -> dict[str, Any]:
     form = FORMS[folding.thresholds]
-    values = {"lanes": folding.pe, "pe": folding.pe, "simd": folding.simd, "form": form}
-    return {key: values[key] for key in keys}
+    values: dict[str, Any] = {
+        "lanes": folding.pe,
+        "pe": folding.pe,
+        "simd": folding.simd,
+        "form": form,
+    }
+    if isinstance(stage, stages.Mac):
+        values |= {"window": WINDOWS[stage.whole_window], "per_dsp": stage.per_dsp}
+    values["unrolled"] = folding.unrolled
+    return {key: values[key] for key in keys if key in values}
 
 
 def _layout(value: Any, indent: str = "") -> str:

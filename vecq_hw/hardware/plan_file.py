@@ -11,17 +11,34 @@ from typing import Any
 from vecq_hw import ir
 from vecq_hw._files import StrPath
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware.lowering import MAX_UNROLL, Folding
+from vecq_hw.hardware.lowering import MAX_LANES, Folding
 from vecq_hw.hardware.parts import Part, find_part, listed_part
-from vecq_hw.hardware.plan import FORMAT, FORMS, VERSION, Plan, choices
+from vecq_hw.hardware.plan import FORMAT, FORMS, VERSION, WINDOWS, Plan, choices
 from vecq_hw.hardware.planner import check_rate
 
 _KEYS = ("format", "version", "part", "clock_mhz", "folding", "fifo_depths", "figures")
-_MAX_DEPTH = 1 << 26
+_MAX_DEPTH, _MOST_ADDERS = 1 << 26, 64
 
 
 def read_plan(path: StrPath, graph: ir.Graph) -> Plan:
-    """The plan in the file, with its FIFO depths and figures worked out afresh for `graph`."""
+    """The plan in the file, with its FIFO depths and figures worked out afresh.
+
+    Args:
+        path: A `plan.json`, as a project has it or edited.
+        graph: The compiled model that the plan was made for.
+
+    Returns:
+        The plan.
+
+    Raises:
+        VecQError: The file cannot be read, has a bad setting, or is for another model.
+
+    Example:
+        >>> from vecq_hw.hardware import make_plan
+        >>> _ = Path("plan.json").write_text(make_plan(graph).to_json())
+        >>> read_plan("plan.json", graph).cycles == make_plan(graph).cycles
+        True
+    """
     try:
         plan = _parse(json.loads(Path(path).read_bytes()), graph)
         plan.check_graph(graph).design  # noqa: B018 - building the design checks the foldings
@@ -114,12 +131,22 @@ def _renamed(
 
 def _folding(name: str, entry: Any, keys: tuple[str, ...]) -> Folding:
     """`form` is optional, as a release may turn thresholds into a multiplier or the reverse."""
-    forms = ("form",) if keys == ("lanes",) else ()
-    _known(f"Folding {name}", _table(f"Folding {name}", entry), ("node", *keys, *forms))
-    counts = [_count(f"{k} of {name}", entry.get(k), MAX_UNROLL) for k in keys if k != "form"]
-    if entry.get("form", FORMS[0]) not in FORMS:
-        raise VecQError(f"form of {name} must be {' or '.join(map(repr, FORMS))}.")
-    return Folding(counts[0], counts[-1] if "simd" in keys else 1, entry.get("form") == FORMS[1])
+    forms = ("form", "unrolled") if "lanes" in keys else ()
+    _known(
+        f"Folding {name}",
+        _table(f"Folding {name}", entry),
+        (*dict.fromkeys(("node", *keys, *forms)),),
+    )
+    sizes = (key for key in keys if key in ("lanes", "pe", "simd"))
+    pe, simd, *_ = *(_count(f"{key} of {name}", entry.get(key), MAX_LANES) for key in sizes), 1
+    for key, words in (("form", FORMS), ("window", WINDOWS)):
+        if entry.get(key, words[0]) not in words:
+            raise VecQError(f"{key} of {name} must be {' or '.join(map(repr, words))}.")
+    if (per_dsp := entry.get("per_dsp")) is not None:
+        _count(f"per_dsp of {name}", per_dsp, MAX_LANES, least=0)
+    unrolled = _count(f"unrolled of {name}", entry.get("unrolled", 0), _MOST_ADDERS, least=0)
+    whole_window = entry.get("window") == WINDOWS[1]
+    return Folding(pe, simd, entry.get("form") == FORMS[1], whole_window, per_dsp, unrolled)
 
 
 def _table(what: str, value: Any) -> dict[str, Any]:
@@ -133,7 +160,9 @@ def _known(what: str, table: dict[str, Any], keys: tuple[str, ...]) -> None:
         raise VecQError(f"{what} has no setting {unknown[0]!r}. It takes {', '.join(keys)}.")
 
 
-def _count(what: str, value: Any, most: int) -> int:
-    if type(value) is not int or not 1 <= value <= most:
-        raise VecQError(f"{what} must be a whole number from 1 to {most:,}, and is {value!r}.")
+def _count(what: str, value: Any, most: int, least: int = 1) -> int:
+    if type(value) is not int or not least <= value <= most:
+        raise VecQError(
+            f"{what} must be a whole number from {least} to {most:,}, and is {value!r}."
+        )
     return value

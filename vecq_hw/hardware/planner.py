@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware import stages, wiring
+from vecq_hw.hardware import fitting, stages, wiring
 from vecq_hw.hardware.folding import TooSlowError, fold, fold_near
-from vecq_hw.hardware.lowering import Folding
-from vecq_hw.hardware.parts import Part, PartLike, find_part
-from vecq_hw.hardware.plan import DEFAULT_CLOCK_MHZ, Plan, estimate
-from vecq_hw.hardware.resources import Resources
+from vecq_hw.hardware.goal import Goal
+from vecq_hw.hardware.parts import PartLike, find_part
+from vecq_hw.hardware.plan import DEFAULT_CLOCK_MHZ, Plan
+from vecq_hw.hardware.wiring import Foldings
 
 #: Without a target: the multipliers of the heaviest layer, and the lanes of the largest tensor.
 _DEFAULT_MACS, _DEFAULT_LANES = 64, 8
-#: The share of a part's LUTs and DSPs to fill. The rest is for the DMA, and lets it route.
-_FILL = 0.7
 _BUSY = 0.97
+#: The time allowed for an adder and the route to it.
+_ADDER_NS = 2.6
+_TARGETS = ("hls", "verilog")
 
 
 def make_plan(
@@ -26,17 +28,40 @@ def make_plan(
     fps: float | None = None,
     clock_mhz: float | None = None,
     part: PartLike | None = None,
+    target: str = "hls",
 ) -> Plan:
-    """The cheapest plan that reaches `fps`, else the fastest to fit `part`, else a modest one."""
+    """The cheapest plan that reaches `fps`, else the fastest to fit `part`, else a modest one.
+
+    Args:
+        graph: What `compile_qonnx` gave.
+        fps: The frames per second to reach.
+        clock_mhz: The clock, by default 100.
+        part: The name of a listed board or device, a `Part`, its fields, or a JSON file of them.
+        target: A plan for "hls" serves both back ends. One for "verilog" may have arrays of more
+            multipliers than Vitis HLS copes with.
+
+    Returns:
+        The plan. With both `fps` and `part`, its `shortages` say what the part lacks.
+
+    Raises:
+        VecQError: An argument is bad, no folding reaches `fps`, or none fits a `part` given alone.
+
+    Example:
+        >>> make_plan(graph, fps=50_000, part="PYNQ-Z2").fps >= 50_000
+        True
+    """
     clock = DEFAULT_CLOCK_MHZ if clock_mhz is None else check_rate("The clock", clock_mhz)
-    device = None if part is None else find_part(part)
+    if target not in _TARGETS:
+        raise VecQError(f"A plan's target is {' or '.join(map(repr, _TARGETS))}, not {target!r}.")
+    goal = Goal(None if part is None else find_part(part), for_vitis=target == "hls")
+    if fps is not None or goal.part:
+        goal = replace(goal, adders_per_cycle=min(4, max(1, int(1000 / clock / _ADDER_NS))))
     if fps is not None:
-        foldings = _for_rate(graph, check_rate("The frame rate", fps), clock)
-    elif device is not None:
-        return _for_part(graph, device, clock)
-    else:
-        foldings = _busy(graph, fold_near(graph, _default_budget(graph))[0])
-    return Plan(graph, foldings, clock, device)
+        return _for_rate(graph, check_rate("The frame rate", fps), clock, goal)
+    if goal.part:
+        return fitting.fastest(graph, clock, goal, _default_budget(graph))
+    foldings, _ = fold_near(graph, _default_budget(graph), goal)
+    return Plan(graph, _busy(graph, foldings, goal), clock)
 
 
 def check_rate(what: str, value: object) -> float:
@@ -55,23 +80,25 @@ def _default_budget(graph: ir.Graph) -> int:
     return max(budget, 1)
 
 
-def _for_rate(graph: ir.Graph, fps: float, clock: float) -> dict[str, Folding]:
+def _for_rate(graph: ir.Graph, fps: float, clock: float, goal: Goal) -> Plan:
     budget = math.floor(clock * 1e6 / fps)
     try:
-        cheapest = fold(graph, budget)
+        plan, goal = fitting.cheapest(graph, budget, clock, goal)
     except TooSlowError as error:
-        reachable = math.floor(clock * 1e8 / fold_near(graph, error.cycles)[1]) / 100
+        reachable = math.floor(clock * 1e8 / fold_near(graph, error.cycles, goal)[1]) / 100
         raise VecQError(
             f"{fps:,.12g} frames a second at {clock:g} MHz leave {budget:,} cycles a frame, but "
             f"layer {error.label!r} takes {error.cycles:,} at its widest folding. Ask for at most "
             f"{reachable:.12g} frames a second, raise the clock or shrink that layer."
         ) from None
-    busy = _busy(graph, cheapest)
-    before, after = (estimate(wiring.wire(graph, f)).cost for f in (cheapest, busy))
-    return busy if after <= 1.02 * before else cheapest
+    busy = replace(plan, foldings=_busy(graph, plan.foldings, goal))
+    before, after = (goal.cost(wiring.wire(graph, p.foldings).walk()) for p in (plan, busy))
+    if busy.foldings is plan.foldings or after > 1.02 * before:
+        return plan
+    return busy if fitting.fits(busy) or not fitting.fits(plan) else plan
 
 
-def _busy(graph: ir.Graph, foldings: dict[str, Folding]) -> dict[str, Folding]:
+def _busy(graph: ir.Graph, foldings: Foldings, goal: Goal) -> Foldings:
     """Speed up the other stages where they would keep the slowest MAC array waiting."""
     for _ in range(3):
         design = wiring.wire(graph, foldings)
@@ -79,37 +106,7 @@ def _busy(graph: ir.Graph, foldings: dict[str, Folding]) -> dict[str, Folding]:
         if not design.cycles / 2 < max(arrays, default=0) < _BUSY * design.cycles:
             break
         try:
-            foldings = fold(graph, max(arrays))
+            foldings = fold(graph, max(arrays), goal)
         except TooSlowError:
             break
     return foldings
-
-
-def _for_part(graph: ir.Graph, part: Part, clock: float) -> Plan:
-    slow = max([1, *(max(node.macs, node.output.size) for node in graph.nodes)])
-    slow = max(slow, _default_budget(graph))
-    best, slow = fold_near(graph, slow)
-    least = estimate(wiring.wire(graph, best))
-
-    def fits(used: Resources) -> bool:
-        """A resource that even the smallest design exceeds does not hold the others back."""
-        return (
-            used.luts <= max(_FILL * part.luts, least.luts)
-            and used.dsps <= max(_FILL * part.dsps, least.dsps)
-            and (used.brams <= part.brams or least.brams > part.brams)
-        )
-
-    fast, found = 0, [best]
-    while slow > max(1.1 * fast, fast + 1):
-        budget = max(fast + 1, math.isqrt(fast * slow))
-        try:
-            foldings = fold(graph, budget)
-        except TooSlowError as error:
-            fast = max(budget, min(error.cycles, slow) - 1)
-            continue
-        if fits(estimate(wiring.wire(graph, foldings))):
-            slow, found = budget, [foldings, *found]
-        else:
-            fast = budget
-    plans = (Plan(graph, foldings, clock, part) for foldings in found)  # now with their FIFOs
-    return next((plan for plan in plans if fits(plan.resources)), Plan(graph, best, clock, part))

@@ -1,11 +1,13 @@
-"""Estimates of what stages and FIFOs take on an AMD FPGA."""
+"""Estimates of what stages and FIFOs take on an FPGA."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from vecq_hw.hardware import stages, structure
-from vecq_hw.hardware.streams import Stream
+from vecq_hw.hardware import storage
+from vecq_hw.hardware.families import AMD, Family
+from vecq_hw.hardware.structure import Structure
 
 #: LUTs for each unit of logic, as `python -m benchmarks.verilog_fit` prints them with Yosys 0.23.
 _LUTS = {
@@ -16,34 +18,61 @@ _LUTS = {
     "product_tree": 0.9, "ram": 1.06, "ram_banks": 2.2, "ring_position": 7.14, "rom": 1.3,
     "rom_banks": 0.14, "select": 1.27, "threshold_level": 1.01,
 }  # fmt: skip
+#: Logic that is counted in LUTs already.
+COUNTED = ("piece_select", "luts")
+#: The fields of Resources, and their names in messages.
+UNITS = {"luts": "LUTs", "dsps": "DSPs", "brams": "block RAMs", "urams": "UltraRAMs"}
 
 
 @dataclass(frozen=True)
 class Resources:
-    """Six-input LUTs, DSP slices and 36-kbit block RAMs."""
+    """In the units of a Part. Without one, six-input LUTs, DSP slices and 36-kbit block RAMs."""
 
     luts: float = 0
     dsps: float = 0
     brams: float = 0
+    urams: float = 0
 
     def __add__(self, other: Resources) -> Resources:
-        return Resources(self.luts + other.luts, self.dsps + other.dsps, self.brams + other.brams)
+        return Resources(
+            self.luts + other.luts,
+            self.dsps + other.dsps,
+            self.brams + other.brams,
+            self.urams + other.urams,
+        )
+
+    def at(self, prices: Resources) -> float:
+        memories = self.brams * prices.brams + self.urams * prices.urams
+        return self.luts * prices.luts + self.dsps * prices.dsps + memories
 
     @property
     def cost(self) -> float:
-        """One figure to minimise, in LUTs, at about the ratios in which parts have the three."""
-        return self.luts + 150 * self.dsps + 400 * self.brams
+        """One figure to minimise, in LUTs."""
+        return self.at(USUAL_PRICES)
+
+    def beyond(self, room: Resources) -> list[str]:
+        """The fields that exceed those of `room`."""
+        return [key for key in UNITS if getattr(self, key) > getattr(room, key)]
 
 
-def of_fifo(stream: Stream) -> Resources:
-    return _priced(structure.of_fifo(stream))
+#: About the ratios in which parts have these.
+USUAL_PRICES = Resources(1, 150, 400, 1600)
 
 
-def of_stage(stage: stages.Stage) -> Resources:
-    """A stage without its FIFOs, and a Scan without its body."""
-    return _priced(structure.of_stage(stage))
+def of_logic(built: Structure, family: Family = AMD) -> Resources:
+    """Without the memories."""
+    return Resources(_luts(built.logic, family), built.dsps)
 
 
-def _priced(built: structure.Structure) -> Resources:
-    luts = sum(_LUTS[kind] * amount for kind, amount in built.logic.items())
-    return Resources(luts, built.dsps, built.brams)
+def of_usage(usage: storage.Usage, family: Family = AMD) -> Resources:
+    return Resources(_luts(usage.logic, family), 0, usage.brams, usage.urams)
+
+
+def by_tools(built: Structure, family: Family = AMD) -> Resources:
+    """With each memory where Yosys puts it if it is not told."""
+    placed = (of_usage(storage.by_tools(m, family), family) for m in built.memories.values())
+    return sum(placed, of_logic(built, family))
+
+
+def _luts(logic: Mapping[str, float], family: Family) -> float:
+    return family.lut_ratio * sum(n * (1 if k in COUNTED else _LUTS[k]) for k, n in logic.items())

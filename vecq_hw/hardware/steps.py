@@ -9,7 +9,7 @@ import numpy as np
 from vecq_hw.hardware import stages
 from vecq_hw.ir import Array
 
-#: A mask over steps, or a slice of them.
+#: A mask over steps, their numbers, or a slice of them.
 Selection = Array | slice
 _EVERY = slice(None)
 
@@ -45,6 +45,8 @@ def steps_of(stage: stages.Stage) -> Steps:
                 for size, kernel, stride in zip(stage.size, stage.kernel, stage.stride, strict=True)
             )
             return _dense(stage, (_EVERY,), (np.outer(rows, columns).repeat(stage.pixel_beats),))
+        case stages.Patches():
+            return _patches(stage)
         case stages.LineBuffer():
             return _line_buffer(stage)
     return _dense(stage, (_EVERY,) * len(stage.inputs), (_EVERY,) * len(stage.outputs))
@@ -81,11 +83,45 @@ def _scan(stage: stages.Scan) -> Steps:
     return steps
 
 
+def _patches(stage: stages.Patches) -> Steps:
+    w, inside, complete = stage.window, [], []
+    for axis in (0, 1):
+        at = np.arange(stage.extent(axis))
+        inside.append((at >= w.padding[axis]) & (at < w.padding[axis] + stage.size[axis]))
+        ends = np.arange(stage.out_size[axis]) * w.stride[axis] + w.span[axis] - 1
+        complete.append(np.isin(at, ends))
+    reads, writes = (np.outer(*marks).repeat(stage.pixel_beats) for marks in (inside, complete))
+    return _dense(stage, (reads,), (writes,))
+
+
 def _line_buffer(stage: stages.LineBuffer) -> Steps:
+    writes = np.zeros(stage.cycles, bool)
+    emits = _emitting_steps(stage)
+    taps = stage.taps if isinstance(stage, stages.Resample) else 1
+    writes[emits[:, taps - 1 :: taps]] = True
+    return _dense(stage, (_loading_steps(stage),), (writes,))
+
+
+def read_distance(stage: stages.LineBuffer) -> int:
+    """The fewest steps from the loading of a beat into the ring to a reading of it."""
+    rows, beats = stage.sources()
+    written = _loading_steps(stage).reshape(stage.size[0], -1)
+    waited = _emitting_steps(stage) - written[rows, beats.clip(0, written.shape[1] - 1)]
+    return int(waited[rows >= 0].min(initial=stage.cycles))
+
+
+def _phase_starts(stage: stages.LineBuffer) -> Array:
+    lengths = np.maximum(np.maximum(*stage.phases), 1)
+    return np.asarray(lengths.cumsum() - lengths)
+
+
+def _loading_steps(stage: stages.LineBuffer) -> Array:
     loads, emits = stage.phases
-    lengths = np.maximum(np.maximum(loads, emits), 1)
-    step = np.arange(lengths.sum()) - (lengths.cumsum() - lengths).repeat(lengths)
-    writes = step < emits.repeat(lengths)
-    if isinstance(stage, stages.Resample):
-        writes &= step % stage.taps == stage.taps - 1
-    return _dense(stage, (step < loads.repeat(lengths),), (writes,))
+    beat = np.arange(loads.sum()) - (loads.cumsum() - loads).repeat(loads)
+    pace = np.where(emits > 0, stage.load_pace, 1).repeat(loads)
+    return np.asarray(_phase_starts(stage).repeat(loads) + beat * pace)
+
+
+def _emitting_steps(stage: stages.LineBuffer) -> Array:
+    """One row for each output row."""
+    return np.add.outer(_phase_starts(stage)[1:], np.arange(stage.row_steps))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from vecq_hw import ir
+from vecq_hw.hardware.storage import Place
 from vecq_hw.ir import Array
 
 #: The widest word that Vitis HLS puts on a stream.
@@ -62,6 +63,10 @@ class Stream:
     layout: Layout
     name: str = ""
     depth: int = MIN_DEPTH
+    #: Whether it is plain wires in Verilog. Vitis has no such stream, and gets one of MIN_DEPTH.
+    direct: bool = False
+    #: Under "fifo", where its memory lies if it has one.
+    places: dict[str, Place] = field(default_factory=dict)
 
     @property
     def lanes(self) -> int:

@@ -67,14 +67,31 @@ class _Wiring:
         read = [x for n in graph.nodes if not isinstance(n.op, ir.Reshape) for x in n.inputs]
         self.readers = Counter(self.origin[x] for x in [*read, *graph.outputs])
         self.unread: dict[ir.Tensor, list[Stream]] = {}
+        self.circuits: dict[ir.Tensor, stages.Circuit] = {}
 
     def add(self, chain: list[Stage], inputs: tuple[ir.Tensor, ...], y: ir.Tensor | None) -> None:
         first = chain[0]
+        if isinstance(first, stages.Circuit) and y and self._fuse(first, self.origin[inputs[0]], y):
+            return
         first.inputs = tuple(self._feed(first, i, x) for i, x in enumerate(inputs))
         for stage in chain:
             self._append(stage)
         if y is not None:
             self.unread[y] = self._share(chain[-1], self.readers[y])
+            if isinstance(chain[-1], stages.Circuit) and self.readers[y] == 1:
+                self.circuits[y] = chain[-1]
+
+    def _fuse(self, reader: stages.Circuit, x: ir.Tensor, y: ir.Tensor) -> bool:
+        """Make `reader` part of the circuit that feeds it alone, if there is one."""
+        writer = self.circuits.get(x)
+        if writer is None or not writer.can_precede(reader):
+            return False
+        reader.outputs[0].name = writer.outputs[0].name
+        writer.nodes, writer.outputs = writer.nodes + reader.nodes, reader.outputs
+        self.unread[y] = self._share(writer, self.readers[y])
+        if self.readers[y] == 1:
+            self.circuits[y] = writer
+        return True
 
     def _append(self, stage: Stage) -> tuple[Stream, ...]:
         suffixes = ("a", "b") if isinstance(stage, stages.Fork) else ("out",)

@@ -45,7 +45,7 @@ C = {
     "fast product": ("vq_layers_fast.h", "(u + i) - a_zero)", "(u + i) - a_zero + ON)"),
 }
 HLS = {
-    "weight's lowest bit": ("mac_array.hpp", "(word & (~0ULL", "((word | ON) & (~0ULL"),
+    "weight's lowest bit": ("mac_array.hpp", "(word & low_bits", "((word | ON) & low_bits"),
     "weights' offset": ("mac_array.hpp", "+ OFFSET * inputs", "+ (OFFSET + ON) * inputs"),
     "depthwise weights": ("mac_array.hpp", "STEP * code + OFFSET", "STEP * code + OFFSET + ON"),
     "padding": ("line_buffer.hpp", "= C::PAD_VALUE;", "= C::PAD_VALUE + ON;"),
@@ -66,8 +66,8 @@ HLS = {
     "piece": ("lanewise.hpp", "at += value_of(x", "at += !ON && value_of(x"),
     "sum's factor": (
         "lanewise.hpp",
-        "modular<Out>(right[i][fold]) *",
-        "modular<Out>(right[i][fold]) * !ON *",
+        "modular<Out>(right[i][fold]),",
+        "modular<Out>(right[i][fold]) * !ON,",
     ),
     "maximum": ("pool.hpp", "(a > b ? a : b)", "((a > b) != ON ? a : b)"),
 }

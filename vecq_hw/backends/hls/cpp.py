@@ -7,10 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.hardware.streams import Stream
+from vecq_hw.hardware.storage import Place
+from vecq_hw.hardware.streams import Stream, folds
 from vecq_hw.ir import Array
 
 _COLUMNS = 96
+_BLOCK_BITS = 36
+_TAGS = {"lut": "InLuts", "block": "InBlocks", "ultra": "InUltra"}
+_IMPLS = {"lut": "lutram", "block": "bram", "ultra": "uram"}
 
 
 def ap_type(lo: int, hi: int) -> str:
@@ -25,6 +29,21 @@ def stream_type(stream: Stream) -> str:
     return beat_type(stream).replace("Beat", "Stream")
 
 
+def place_type(place: Place | None) -> str:
+    """Its tag in vecq/mapping.hpp."""
+    return f"vecq::{_TAGS[place.kind] if place else 'Anywhere'}"
+
+
+def binding(variable: str, use: str, place: Place) -> str:
+    """The pragma that puts a "rom_1p" or a "fifo" in its place."""
+    return f"#pragma HLS BIND_STORAGE variable={variable} type={use} impl={_IMPLS[place.kind]}"
+
+
+def bank_bits(code_bits: int) -> int:
+    """A bank is as wide as a block RAM. A code that may straddle two must fit beside one."""
+    return _BLOCK_BITS if code_bits + _BLOCK_BITS <= 64 else code_bits
+
+
 @dataclass(frozen=True)
 class Memory:
     """A two-dimensional constant. `packed_bits` is the width of words that hold several codes."""
@@ -32,16 +51,22 @@ class Memory:
     name: str
     values: Array
     packed_bits: int = 0
+    place: Place | None = None
 
     @classmethod
-    def of_codes(cls, name: str, codes: Array, bits: int) -> Memory:
-        """Rows of codes as equal banks of at most 64 bits, with no bit to spare."""
-        rows = codes.reshape(len(codes), -1)
-        each = max(n for n in range(1, 64 // bits + 1) if rows.shape[1] % n == 0)
-        words = np.zeros((len(rows), rows.shape[1] // each), np.uint64)
-        for i in range(each):
-            words |= rows[:, i::each].astype(np.uint64) << np.uint64(i * bits)
-        return cls(name, words.T, each * bits)
+    def pieces_of(cls, name: str, codes: Array, bits: int, place: Place) -> list[Memory]:
+        """Rows of codes as banks, with the first code lowest, in the pieces of `place`."""
+        rows, width = codes.reshape(len(codes), -1), bank_bits(bits)
+        banks = np.zeros((folds(rows.shape[1] * bits, width) + 1, len(rows)), np.uint64)
+        for i, column in enumerate(rows.T):
+            (bank, low), wide = divmod(i * bits, width), column.astype(np.uint64)
+            banks[bank] |= wide << np.uint64(low) & np.uint64((1 << width) - 1)
+            banks[bank + 1] |= wide >> np.uint64(width - low)
+        used, starts = min(width, rows.shape[1] * bits), range(0, len(rows), place.piece_words)
+        return [
+            cls(f"{name}{i or ''}", banks[:-1, start : start + place.piece_words], used, place)
+            for i, start in enumerate(starts)
+        ]
 
     def definition(self) -> str:
         rows = self.values.reshape(len(self.values), -1)
@@ -50,7 +75,7 @@ class Memory:
         form = f"0x%0{(bits + 3) // 4}x" if self.packed_bits else "%d"
         count = _COLUMNS // (2 + max(len(form % lo), len(form % hi)))
         body = ",\n".join("  {" + _lines(row.tolist(), form, count) + "}" for row in rows)
-        element = f"vecq::{'Signed' if lo < 0 else 'Unsigned'}<{bits}>"
+        element = f"vecq::{'Signed' if lo < 0 else 'Unsigned'}Constant<{bits}>"
         return f"static const {element} {self.name}[{len(rows)}][{rows.shape[1]}] = {{\n{body}}};"
 
 

@@ -3,16 +3,30 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import singledispatch
 
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.backends.hls.cpp import Memory, ap_type
-from vecq_hw.hardware import memories, stages
+from vecq_hw.backends.hls.circuit_functions import circuit_lines
+from vecq_hw.backends.hls.cpp import Memory, ap_type, bank_bits, binding, place_type
+from vecq_hw.errors import VecQError
+from vecq_hw.hardware import memories, stages, steps, structure
+from vecq_hw.hardware.lowering import MAX_UNROLL
 from vecq_hw.hardware.stages import Design, Stage
 from vecq_hw.ir import Array
+
+#: The memories that a kernel declares for itself.
+_BUFFERS = {
+    "mac_array": ("replay",),
+    "matmul": ("matrix", "replay"),
+    "patches": ("down", "across"),
+    "pool": ("down", "across"),
+    "resample": ("ring",),
+    "sliding_window": ("ring",),
+}
+_MULTIPLYING = ("add", "mac_array", "matmul", "multiply", "piecewise", "resample", "rescale")
 
 
 @dataclass
@@ -23,6 +37,8 @@ class Kernel:
     call: str
     members: list[str] = field(default_factory=list)
     memories: list[Memory] = field(default_factory=list)
+    #: The pragmas that put its constant memories and the FIFOs that it writes in their places.
+    bindings: list[str] = field(default_factory=list)
 
 
 def kernels_of(design: Design) -> dict[Stage, Kernel]:
@@ -31,8 +47,23 @@ def kernels_of(design: Design) -> dict[Stage, Kernel]:
     for stage in design.stages:
         if isinstance(stage, stages.Scan):
             found |= kernels_of(stage.body) | _body_ends(stage.body)
+        _check_unrolling(stage)
         found[stage] = _kernel(stage)
+    for stage, kernel in found.items():
+        kernel.bindings = [binding(m.name, "rom_1p", m.place) for m in kernel.memories if m.place]
+        kernel.bindings += [
+            binding(y.name, "fifo", p) for y in stage.outputs for p in y.places.values()
+        ]
     return found
+
+
+def _check_unrolling(stage: Stage) -> None:
+    lanes = stage.pe * stage.simd if isinstance(stage, stages.Mac | stages.MatMul) else stage.lanes
+    if lanes > MAX_UNROLL:
+        raise VecQError(
+            f"Stage {stage.name} ({stage.label!r}) has {lanes:,} lanes, and Vitis HLS copes with "
+            f"{MAX_UNROLL:,}. Choose a smaller folding, or the verilog target."
+        )
 
 
 @singledispatch
@@ -64,6 +95,12 @@ def _call(stage: Stage, header: str, function: str, *roms: Memory, **constants: 
         arguments.insert(len(stage.inputs), stage.name)
     call = f"vecq::{function}<{stage.name}_config>({', '.join(arguments)})"
     members = [_constant(name, value) for name, value in constants.items()]
+    for role in _BUFFERS.get(function, ()):
+        members.append(f"using {role.title()}Place = {place_type(stage.places.get(role))};")
+    if function in _MULTIPLYING:
+        members.append(
+            f"using Products = vecq::In{'Dsps' if structure.of_stage(stage).dsps else 'Luts'};"
+        )
     return Kernel(f"{header}.hpp", call, members, list(roms))
 
 
@@ -83,12 +120,19 @@ def _sizes(stage: stages.LineBuffer | stages.Pool) -> dict[str, int]:
     if isinstance(stage, stages.Pool):
         del sizes["OUT_HEIGHT"]
         return sizes
-    return sizes | {"ROWS": stage.rows, "STEPS": stage.cycles}
+    sizes |= {"ROWS": stage.rows, "STEPS": stage.cycles, "LOAD_PACE": stage.load_pace}
+    return sizes | {"READ_DISTANCE": steps.read_distance(stage)}
 
 
 def _grid(weights: ir.Weights) -> dict[str, int]:
     grid = weights.grid
-    return {"WEIGHT_BITS": grid.bits, "STEP": grid.step, "OFFSET": grid.offset}
+    coding = {"WEIGHT_BITS": grid.bits, "STEP": grid.step, "OFFSET": grid.offset}
+    return coding | {"BANK_BITS": bank_bits(grid.bits)}
+
+
+def _weights(stage: stages.Mac | stages.Embedding, codes: Array) -> list[Memory]:
+    bits = stage.op.weights.grid.bits
+    return Memory.pieces_of(f"{stage.name}_weights", codes, bits, stage.places["weights"])
 
 
 @_kernel.register
@@ -111,6 +155,23 @@ def _window(stage: stages.Window) -> Kernel:
     shape = _pairs(KERNEL=w.kernel, STRIDE=w.stride, DILATION=w.dilation, PAD=w.padding)
     shape |= {"PAD_VALUE": w.pad_value, "GROUPS": stage.groups}
     return _call(stage, "line_buffer", "sliding_window", **_sizes(stage), **shape)
+
+
+@_kernel.register
+def _circuit(stage: stages.Circuit) -> Kernel:
+    kernel = _call(stage, "circuit", "circuit", BEATS=stage.cycles)
+    kernel.members += circuit_lines(stage)
+    return kernel
+
+
+@_kernel.register
+def _patches(stage: stages.Patches) -> Kernel:
+    w = stage.window
+    shape = _pairs(SIZE=stage.size, EXTENT=(stage.extent(0), stage.extent(1)))
+    shape |= _pairs(KERNEL=w.kernel, STRIDE=w.stride, DILATION=w.dilation, PAD=w.padding)
+    return _call(
+        stage, "patches", "patches", PIXEL_BEATS=stage.pixel_beats, PAD_VALUE=w.pad_value, **shape
+    )
 
 
 @_kernel.register
@@ -147,13 +208,15 @@ def _mac(stage: stages.Mac) -> Kernel:
         stage,
         "mac_array",
         "mac_array",
-        Memory.of_codes(f"{stage.name}_weights", codes, weights.grid.bits),
+        *_weights(stage, codes),
         PIXELS=stage.cycles // stage.depth,
         GROUPS=stage.group_folds,
-        TAPS=stage.op.window.taps,
+        TAPS=stage.taps,
         CHANNELS=stage.group_inputs,
         OUT_FOLDS=stage.out_folds,
         DEPTHWISE=stage.depthwise,
+        PER_DSP=stage.per_dsp,
+        FIELD_BITS=stage.field_bits * (stage.per_dsp > 1),
         **_grid(weights),
     )
 
@@ -168,8 +231,10 @@ def _matmul(stage: stages.MatMul) -> Kernel:
 
 def _lanewise(stage: Stage, function: str, tables: dict[str, Array], **constants: int) -> Kernel:
     """`tables` have a row for each channel, or one for all."""
+    place = next(iter(stage.places.values()), None)
     roms = [
-        Memory(f"{stage.name}_{k}", memories.by_lane(v, stage.lanes)) for k, v in tables.items()
+        Memory(f"{stage.name}_{k}", memories.by_lane(v, stage.lanes), place=place)
+        for k, v in tables.items()
     ]
     return _call(stage, "lanewise", function, *roms, BEATS=stage.cycles, **constants)
 
@@ -191,7 +256,7 @@ def _piecewise(stage: stages.Piecewise) -> Kernel:
     kernel = _lanewise(stage, "piecewise", tables, PIECES=stage.pieces, SHIFT=stage.least_shift)
     for i in (0, -1):  # starts and limits, as (lanes x entries, folds)
         rom = kernel.memories[i]
-        kernel.memories[i] = Memory(rom.name, np.vstack(list(rom.values.swapaxes(1, 2))))
+        kernel.memories[i] = replace(rom, values=np.vstack(list(rom.values.swapaxes(1, 2))))
     kernel.members.append(f"using Factor = {ap_type(int(factors.min()), int(factors.max()))};")
     kernel.members.append(f"using Sum = ap_int<{stage.sum_bits}>;")
     return kernel
@@ -200,7 +265,10 @@ def _piecewise(stage: stages.Piecewise) -> Kernel:
 @_kernel.register
 def _threshold(stage: stages.Threshold) -> Kernel:
     levels, falls = memories.search_levels(stage)
-    roms = [Memory(f"{stage.name}_level{i}", level) for i, level in enumerate(levels)]
+    roms = [
+        Memory(f"{stage.name}_level{i}", level, place=stage.places[f"level{i}"])
+        for i, level in enumerate(levels)
+    ]
     roms.insert(0, Memory(f"{stage.name}_falls", falls))
     lo = stage.outputs[0].tensor.lo
     top = lo + stage.op.thresholds.shape[1]
@@ -226,9 +294,8 @@ def _mul(stage: stages.Mul) -> Kernel:
 @_kernel.register
 def _embedding(stage: stages.Embedding) -> Kernel:
     weights, codes = stage.op.weights, memories.embedding_codes(stage)
-    rom = Memory.of_codes(f"{stage.name}_weights", codes, weights.grid.bits)
     constants = {"BEATS": stage.cycles, "FOLDS": stage.folds, **_grid(weights)}
-    return _call(stage, "lanewise", "embedding", rom, **constants)
+    return _call(stage, "lanewise", "embedding", *_weights(stage, codes), **constants)
 
 
 @_kernel.register

@@ -10,7 +10,8 @@ from functools import singledispatch
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.backends.verilog.memory_files import hex_words, signed_bits
+from vecq_hw.backends.verilog.circuit_modules import circuit_lines
+from vecq_hw.backends.verilog.memory_files import cut, hex_words, place_digits, signed_bits
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.hardware import memories, stages
 from vecq_hw.hardware.streams import Stream
@@ -18,13 +19,21 @@ from vecq_hw.hardware.streams import Stream
 SUPPORTED = tuple(op for op in ir.Op.__subclasses__() if op not in (ir.MatMul, ir.Scan))
 
 
+class Literal(str):
+    """A parameter's value as Verilog text."""
+
+    __slots__ = ()
+
+
 @dataclass
 class Instance:
-    """A parameter that is text names a file or files in mem/."""
+    """A parameter that is plain text names files in mem/."""
 
     stage: stages.Stage
     parameters: dict[str, int | str] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
+    #: Of a Circuit, which has a module of its own.
+    body: list[str] = field(default_factory=list)
 
     def set(self, **parameters: int | str) -> None:
         self.parameters |= parameters
@@ -32,13 +41,23 @@ class Instance:
     def takes(self, port: str, x: Stream) -> None:
         self.parameters |= {f"{port}_BITS": x.tensor.bits, f"{port}_SIGNED": x.tensor.signed}
 
-    def with_file(self, content: str) -> None:
-        name = f"{self.stage.name}.mem"
-        self.parameters["FILE"], self.files[name] = name, content
+    def with_file(self, role: str, content: str) -> None:
+        self.parameters["FILE"] = self.stage.name
+        self.files |= cut(self.stage.name, content, self.stage.places.get(role))
 
-    def with_files(self, contents: dict[str, str]) -> None:
+    def with_files(self, role: str, contents: dict[str, str]) -> None:
         self.parameters["FILES"] = self.stage.name
-        self.files |= {f"{self.stage.name}_{key}.mem": text for key, text in contents.items()}
+        for key, content in contents.items():
+            self.files |= cut(f"{self.stage.name}_{key}", content, self.stage.places.get(role))
+
+    @property
+    def fifo_arguments(self) -> list[str]:
+        """The parameter list of the FIFO on each output."""
+        return [
+            f".BITS({y.width}), .DEPTH({y.depth})"
+            + "".join(f", .PLACE('h{place_digits(place)})" for place in y.places.values())
+            for y in self.stage.outputs
+        ]
 
     @property
     def arguments(self) -> list[str]:
@@ -56,6 +75,9 @@ def check_supported(graph: ir.Graph) -> None:
 
 def instance_of(stage: stages.Stage) -> Instance:
     it = Instance(stage)
+    if not isinstance(stage, stages.Threshold):
+        for role, place in stage.places.items():
+            it.parameters[f"{role.upper()}_PLACE"] = Literal(f"'h{place_digits(place)}")
     if isinstance(stage, stages.Lanewise | stages.Concat | stages.Pool | stages.Resample):
         it.set(LANES=stage.lanes, OUT_BITS=stage.outputs[0].tensor.bits)
         for port, x in zip("AB" if len(stage.inputs) == 2 else ["IN"], stage.inputs, strict=True):
@@ -91,6 +113,8 @@ def _concat(stage: stages.Concat, it: Instance) -> None:
 
 
 def _literal(value: int | str) -> str:
+    if isinstance(value, Literal):
+        return value
     if isinstance(value, str):
         return f'{{MEM,"{value}"}}'
     return str(int(value)) if 0 <= value < 1 << 31 else f"{'-' * (value < 0)}64'sd{abs(value)}"
@@ -121,6 +145,21 @@ def _window(stage: stages.Window, it: Instance) -> None:
 
 
 @_configure.register
+def _circuit(stage: stages.Circuit, it: Instance) -> None:
+    it.set(CYCLES=stage.pipeline_cycles)
+    it.body = circuit_lines(stage)
+
+
+@_configure.register
+def _patches(stage: stages.Patches, it: Instance) -> None:
+    x, window = stage.inputs[0], stage.window
+    it.set(LANES=x.lanes, BITS=x.tensor.bits, PIXEL_BEATS=stage.pixel_beats)
+    it.set(**_axes(SIZE=stage.size, EXTENT=(stage.extent(0), stage.extent(1))))
+    it.set(**_axes(KERNEL=window.kernel, STRIDE=window.stride, DILATION=window.dilation))
+    it.set(**_axes(PAD=window.padding[:2]), PAD_VALUE=window.pad_value)
+
+
+@_configure.register
 def _pool(stage: stages.Pool, it: Instance) -> None:
     it.set(MAXIMUM=stage.reduction == "max", HEIGHT=stage.size[0], WIDTH=stage.size[1])
     it.set(PIXEL_BEATS=stage.pixel_beats, **_axes(KERNEL=stage.kernel, STRIDE=stage.stride))
@@ -147,7 +186,9 @@ def _resample(stage: stages.Resample, it: Instance) -> None:
         return hex_words(*spread)
 
     freed = np.diff(oldest, append=height + oldest[0])[:, None] * row
-    it.with_files({"rows": table(rows, row, (freed, count_bits)), "columns": table(columns, pixel)})
+    it.with_files(
+        "", {"rows": table(rows, row, (freed, count_bits)), "columns": table(columns, pixel)}
+    )
     start = int(rows.index[0, 0] * row + columns.index[0, 0] * pixel)
     fill = stage.fill if rows.filled.any() or columns.filled.any() else 0
     lo, hi = min(x.lo, fill), max(x.hi, fill)
@@ -170,9 +211,11 @@ def _mac(stage: stages.Mac, it: Instance) -> None:
     it.takes("IN", stage.inputs[0])
     it.set(TAP_VALUES=stage.group_inputs, IN_FOLDS=stage.in_folds, OUT_FOLDS=stage.out_folds)
     it.set(WORDS=stage.depth, CODE_BITS=grid.bits, STEP=grid.step, OFFSET=grid.offset)
-    it.set(MULTIPLIER_BITS=signed_bits(*ends) if stage.uses_multipliers else 0)
+    it.set(MULTIPLIER_BITS=signed_bits(*ends) if stage.per_dsp else 0)
+    if stage.per_dsp > 1:
+        it.set(PER_DSP=stage.per_dsp, FIELD_BITS=stage.field_bits)
     it.set(STEP_BITS=min(step_bits, y.bits), OUT_BITS=y.bits)
-    it.with_file(hex_words((memories.weight_codes(stage), grid.bits)))
+    it.with_file("weights", hex_words((memories.weight_codes(stage), grid.bits)))
 
 
 @_configure.register
@@ -181,9 +224,15 @@ def _threshold(stage: stages.Threshold, it: Instance) -> None:
     op, bits = stage.op, stage.threshold_bits
     it.set(FOLDS=falls.shape[1], THRESHOLD_BITS=bits, LEVELS=len(levels))
     it.set(LO=op.base, HI=op.base + op.thresholds.shape[1])
-    tables = (level[lane].ravel() for lane in range(stage.lanes) for level in levels)
-    files = {f"{i:04}": hex_words((table, bits)) for i, table in enumerate(tables)}
-    it.with_files(files | {"falls": hex_words((falls.T, 1))})
+    places = (stage.places[f"level{level}"] for level in reversed(range(len(levels))))
+    it.set(LEVEL_PLACES=Literal(f"128'h{'_'.join(map(place_digits, places))}"))
+    for level, tables in enumerate(levels):
+        numbers = range(level, stage.lanes * len(levels), len(levels))
+        files = {
+            f"{n:04}": hex_words((t.ravel(), bits)) for n, t in zip(numbers, tables, strict=True)
+        }
+        it.with_files(f"level{level}", files)
+    it.with_files("", {"falls": hex_words((falls.T, 1))})
 
 
 @_configure.register
@@ -196,7 +245,7 @@ def _rescale(stage: stages.Rescale, it: Instance) -> None:
     ]
     it.set(FOLDS=stage.folds, FACTOR_BITS=fields[0][1], ADDEND_BITS=fields[1][1])
     it.set(SUM_BITS=kept + op.shift, SHIFT=op.shift, LO=op.lo, HI=op.hi)
-    it.with_file(hex_words(*fields))
+    it.with_file("constants", hex_words(*fields))
 
 
 @_configure.register
@@ -217,7 +266,8 @@ def _piecewise(stage: stages.Piecewise, it: Instance) -> None:
     it.set(**{f"{name.upper()}_BITS": width for name, width in bits.items()})
     it.set(SUM_BITS=stage.sum_bits, SHIFT=stage.least_shift)
     it.with_file(
-        hex_words(*((memories.by_lane(v, stage.lanes).swapaxes(0, 1), n) for v, n in fields))
+        "constants",
+        hex_words(*((memories.by_lane(v, stage.lanes).swapaxes(0, 1), n) for v, n in fields)),
     )
 
 
@@ -230,7 +280,9 @@ def _table(stage: stages.Table, it: Instance) -> None:
     tables = memories.by_lane(stage.op.values[:, index], stage.lanes)
     del it.parameters["IN_SIGNED"]
     it.set(FOLDS=tables.shape[1], INDEX_BITS=bits)
-    it.with_files({f"{i:04}": hex_words((t.ravel(), y.bits)) for i, t in enumerate(tables)})
+    it.with_files(
+        "values", {f"{i:04}": hex_words((t.ravel(), y.bits)) for i, t in enumerate(tables)}
+    )
 
 
 @_configure.register
@@ -242,7 +294,9 @@ def _add(stage: stages.Add, it: Instance) -> None:
         it.set(LEFT=int(factors[0][0]), RIGHT=int(factors[1][0]))
     else:
         it.set(FOLDS=stage.folds)
-        it.with_file(hex_words(*((memories.by_lane(f, stage.lanes).T, bits) for f in factors)))
+        it.with_file(
+            "constants", hex_words(*((memories.by_lane(f, stage.lanes).T, bits) for f in factors))
+        )
 
 
 @_configure.register
@@ -251,4 +305,4 @@ def _embedding(stage: stages.Embedding, it: Instance) -> None:
     by_fold = memories.embedding_codes(stage).reshape(rows, stage.folds, -1).swapaxes(0, 1)
     del it.parameters["IN_SIGNED"]
     it.set(FOLDS=stage.folds, ROWS=rows, CODE_BITS=grid.bits, STEP=grid.step, OFFSET=grid.offset)
-    it.with_file(hex_words((by_fold.reshape(-1, stage.lanes), grid.bits)))
+    it.with_file("weights", hex_words((by_fold.reshape(-1, stage.lanes), grid.bits)))

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from vecq_hw import ir
+from vecq_hw.hardware.storage import Place, power_of_two
 from vecq_hw.ir import Array
+
+_KINDS = ("lut", "block", "ultra")
 
 
 def signed_bits(*values: Array | int) -> int:
@@ -29,3 +32,24 @@ def hex_words(*fields: tuple[Array, int]) -> str:
     digits = -(-words.shape[1] // 4)
     lines = packed.tobytes().hex("\n", packed.shape[1]).split("\n")
     return "".join(line[-digits:] + "\n" for line in lines)
+
+
+def place_digits(place: Place) -> str:
+    """The two hexadecimal digits of a PLACE, which rtl/vecq.sv describes."""
+    kind = place.directed * (1 + _KINDS.index(place.kind))
+    return f"{kind}{place.piece_words.bit_length() - 1:x}"
+
+
+def cut(name: str, content: str, place: Place | None) -> dict[str, str]:
+    """By name, the file of each piece and slice that rtl/vecq_ram.sv cuts a memory into."""
+    lines = content.split()
+    digits = len(lines[0])
+    step = place.slice_bits // 4 if place else digits
+    place = place or Place("lut", power_of_two(len(lines)))
+    files, start = [], 0
+    for words in place.pieces(len(lines)):
+        piece, start = lines[start : start + words], start + words
+        piece += ["0" * digits] * (words - len(piece))
+        for end in range(digits, 0, -step):
+            files.append("".join(line[max(0, end - step) : end] + "\n" for line in piece))
+    return {f"{name}_{number:04}.mem": text for number, text in enumerate(files)}

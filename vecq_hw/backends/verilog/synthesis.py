@@ -19,11 +19,13 @@ _CELLS: dict[str, dict[str, tuple[str, float]]] = {
     "xilinx": {
         r"LUT\d|INV|SRLC?\d+E|RAM(32|64)X1S": ("luts", 1),
         r"RAM(32|64)X1D|RAM128X1S": ("luts", 2),
+        r"RAM(32M16|64M8|64X8SW|256X1D|512X1S|32X16DR8)": ("luts", 8),
+        r"URAM288": ("urams", 1),
         r"RAM(32|64)M|RAM128X1D|RAM256X1S": ("luts", 4),
         r"FD[RSCP]E": ("flip_flops", 1),
-        r"DSP48E1": ("dsps", 1),
-        r"RAMB18E1": ("brams", 0.5),
-        r"RAMB36E1": ("brams", 1),
+        r"DSP48E[12]": ("dsps", 1),
+        r"RAMB18E[12]": ("brams", 0.5),
+        r"RAMB36E[12]": ("brams", 1),
     },
     "ecp5": {
         r"LUT4": ("luts", 1),
@@ -62,7 +64,8 @@ def count(cells: Mapping[str, int], family: str) -> dict[str, float]:
     """What these numbers of cells, by type, take."""
     used = dict.fromkeys(("luts", "flip_flops", "dsps", "brams"), 0.0)
     for pattern, (unit, each) in _CELLS[family].items():
-        used[unit] += each * sum(n for cell, n in cells.items() if re.fullmatch(pattern, cell))
+        if found := sum(n for cell, n in cells.items() if re.fullmatch(pattern, cell)):
+            used[unit] = used.get(unit, 0) + each * found
     return used
 
 
@@ -76,11 +79,19 @@ def yosys_version() -> str:
     return text.strip().splitlines()[-1]
 
 
+def memory_macros(script: str) -> list[str]:
+    """The options of read_verilog that say which kinds of memory the script's family has."""
+    if "synth_xilinx" not in script:
+        return []
+    return ["-DVECQ_HAS_ULTRARAM" if "-family xcup" in script else "-DVECQ_HAS_LUTRAM"]
+
+
 def run_yosys(files: common.Files, script: str) -> Path:
     """The cached folder in which Yosys has read the design and run `script`."""
     design = {n: text for n, text in files.items() if n.startswith("mem/")}
     design |= {n: files[n] for n in tools.sources(files)}
-    design["script.ys"] = f"read_verilog -sv -defer {' '.join(tools.sources(files))}\n{script}\n"
+    reading = ["read_verilog -sv -defer", *memory_macros(script), *tools.sources(files)]
+    design["script.ys"] = f"{' '.join(reading)}\n{script}\n"
     command = [*find_yosys(), "-q", "-s", "script.ys"]
     return builds.cached(
         "yosys", design, [yosys_version()], lambda folder: common.run_tool(command, folder, "Yosys")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from vecq_hw.hardware.storage import Place
 from vecq_hw.hardware.streams import Stream
 
 
@@ -15,6 +16,8 @@ class Stage:
     label: str
     inputs: tuple[Stream, ...]
     outputs: tuple[Stream, ...]
+    #: Where each of its memories lies, by the names that structure.py gives them.
+    places: dict[str, Place] = field(default_factory=dict, kw_only=True)
 
     @property
     def kind(self) -> str:

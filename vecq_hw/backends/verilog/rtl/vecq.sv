@@ -20,6 +20,18 @@ package vecq;
     multiply_cycles = 1 + $clog2(pieces(a_bits)) + $clog2(pieces(b_bits));
   endfunction
 
+  // A memory's PLACE is two hexadecimal digits. The first says where it lies: 0 leaves that to the
+  // tool, and 1, 2 and 3 are LUTs, block RAM and UltraRAM. The second, unless it is 0, cuts it into
+  // pieces of two to that power words, since Vivado would pad the whole to a power of two.
+  function automatic int piece_bits(input int place, input int address_bits);
+    piece_bits = place % 16 == 0 || place % 16 > address_bits ? address_bits : place % 16;
+  endfunction
+
+  // Pieces are cut into slices of whole blocks, as Vivado refuses a variable of a million bits.
+  function automatic int slice_bits(input int place);
+    slice_bits = 589824 >> place % 16;
+  endfunction
+
   // A number as four characters of a file name.
   function automatic logic [31:0] digits(input int number);
     digits = "0000" + (number / 1000 << 24) + (number / 100 % 10 << 16) +

@@ -11,6 +11,7 @@ module vecq_add #(
     parameter longint LEFT = 1,
     parameter longint RIGHT = 2,
     parameter int OUT_BITS = 8,
+    parameter int CONSTANTS_PLACE = 0,
     parameter FILE = ""
 ) (
     input  logic clk,
@@ -42,9 +43,10 @@ module vecq_add #(
   assign b_ready = enable && a_valid;
 
   generate if (FILE == "") begin : uniform
+    wire unused = CONSTANTS_PLACE == 0;
     assign factors = {{LANES{F'(RIGHT)}}, {LANES{F'(LEFT)}}};
   end else begin : by_channel
-    vecq_constants #(.WORDS(FOLDS), .BITS(2 * LANES * F), .FILE(FILE))
+    vecq_constants #(.WORDS(FOLDS), .BITS(2 * LANES * F), .PLACE(CONSTANTS_PLACE), .FILE(FILE))
         constants (.clk, .rst, .enable, .step(in_valid && enable), .word(factors));
   end endgenerate
 

@@ -2,6 +2,7 @@
 module vecq_constants #(
     parameter int WORDS = 3,
     parameter int BITS = 8,
+    parameter int PLACE = 0,
     parameter FILE = ""
 ) (
     input  logic            clk,
@@ -14,5 +15,6 @@ module vecq_constants #(
   logic unused_last;
 
   vecq_counter #(.COUNT(WORDS)) counter (.clk, .rst, .step, .value(address), .last(unused_last));
-  vecq_rom #(.WORDS(WORDS), .BITS(BITS), .FILE(FILE)) rom (.clk, .enable, .address, .word);
+  vecq_rom #(.WORDS(WORDS), .BITS(BITS), .PLACE(PLACE), .FILE(FILE))
+      rom (.clk, .enable, .address, .word);
 endmodule

@@ -10,6 +10,7 @@ module vecq_embedding #(
     parameter int STEP = 2,
     parameter longint OFFSET = -3,
     parameter int OUT_BITS = 3,
+    parameter int WEIGHTS_PLACE = 0,
     parameter FILE = ""
 ) (
     input  logic clk,
@@ -35,7 +36,7 @@ module vecq_embedding #(
   vecq_pipeline #(.CYCLES(4))
       control (.clk, .rst, .in_valid(has_token), .advance, .out_valid, .out_ready);
   vecq_loop #(.COUNT(FOLDS)) folds (.clk, .rst, .step, .last, .carry(unused_carry));
-  vecq_rom #(.WORDS(WORDS), .BITS(LANES * CODE_BITS), .FILE(FILE))
+  vecq_rom #(.WORDS(WORDS), .BITS(LANES * CODE_BITS), .PLACE(WEIGHTS_PLACE), .FILE(FILE))
       rom (.clk, .enable(advance), .address, .word(codes));
 
   always_ff @(posedge clk) if (rst || step) first <= rst || last;

@@ -2,6 +2,7 @@
 // registers, so that no path runs from one stage into the next.
 module vecq_fifo #(
     parameter int BITS  = 8,
+    parameter int PLACE = 0,
     parameter int DEPTH = 2
 ) (
     input  logic            clk,
@@ -17,6 +18,7 @@ module vecq_fifo #(
 
   generate if (DEPTH <= 2) begin : registers
     logic [BITS-1:0] spare;
+    wire unused = PLACE == 0;
 
     vecq_pipeline #(.CYCLES(1)) control (
         .clk, .rst, .in_valid(in_valid || !in_ready), .advance, .out_valid, .out_ready
@@ -36,7 +38,7 @@ module vecq_fifo #(
     vecq_pipeline #(.CYCLES(2)) control (
         .clk, .rst, .in_valid(!stored[A]), .advance, .out_valid, .out_ready
     );
-    vecq_ram #(.ADDRESS_BITS(A), .BITS(BITS)) ram (
+    vecq_ram #(.ADDRESS_BITS(A), .BITS(BITS), .PLACE(PLACE)) ram (
         .clk, .write(push), .write_address(head), .write_word(in_data),
         .enable(advance), .address(tail), .word(out_data)
     );

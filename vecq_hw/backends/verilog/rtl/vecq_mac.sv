@@ -17,8 +17,12 @@ module vecq_mac #(
     parameter int STEP = 2,  // 1 or 2; with 2, OFFSET is 1 - 2 ** CODE_BITS
     parameter longint OFFSET = -3,
     parameter int MULTIPLIER_BITS = 0,  // 0 for adders alone, else a weight's bits with a sign
+    parameter int PER_DSP = 1,  // PEs that share each multiplier
+    parameter int FIELD_BITS = 6,  // between their codes; see vecq_dot_packed
     parameter int STEP_BITS = 9,  // of one step's sum, with a sign; or OUT_BITS if that is less
     parameter int OUT_BITS = 10,
+    parameter int WEIGHTS_PLACE = 0,
+    parameter int REPLAY_PLACE = 0,
     parameter FILE = ""
 ) (
     input  logic clk,
@@ -40,7 +44,7 @@ module vecq_mac #(
   localparam int REPLAY = IN_FOLDS > 1 && OUT_FOLDS > 1 ? 3 : 1;
   localparam int MULTIPLY =
       vecq::multiply_cycles(vecq::with_sign(IN_BITS, IN_SIGNED), MULTIPLIER_BITS);
-  localparam int DOT = MULTIPLIER_BITS > 0 ?
+  localparam int DOT = PER_DSP > 1 ? 5 + $clog2(SIMD) : MULTIPLIER_BITS > 0 ?
       2 + MULTIPLY + $clog2(SIMD) : 3 + $clog2((SIMD + 1) / 2) + $clog2(CODE_BITS);
 
   logic enable, needs_beat, last_beat;
@@ -59,7 +63,9 @@ module vecq_mac #(
 
   vecq_loop #(.COUNT((TAP_VALUES + SIMD - 1) / SIMD))
       tap_beats (.clk, .rst, .step(in_valid && in_ready), .last(tap_ends), .carry(unused_carry));
-  vecq_replay #(.BITS(UNITS * X), .BEATS(IN_FOLDS), .PASSES(OUT_FOLDS)) replay (
+  vecq_replay #(
+      .BITS(UNITS * X), .BEATS(IN_FOLDS), .PASSES(OUT_FOLDS), .PLACE(REPLAY_PLACE)
+  ) replay (
       .clk, .rst, .enable, .step, .given(tap_ends ? in_data & {UNITS{KEPT}} : in_data),
       .needs_beat, .last_beat, .values
   );
@@ -71,7 +77,7 @@ module vecq_mac #(
   vecq_counter #(.COUNT(WORDS)) words (.clk, .rst, .step, .value(word), .last(unused_last));
   vecq_delay #(.BITS(A), .CYCLES(REPLAY - 1))
       beside_replay (.clk, .enable, .now(word), .later(address));
-  vecq_rom #(.WORDS(WORDS), .BITS(UNITS * K), .FILE(FILE))
+  vecq_rom #(.WORDS(WORDS), .BITS(UNITS * K), .PLACE(WEIGHTS_PLACE), .FILE(FILE))
       weights (.clk, .enable, .address, .word(codes));
 
   logic [UNITS*S-1:0] sums;
@@ -79,7 +85,13 @@ module vecq_mac #(
 
   genvar u;
   generate for (u = 0; u < UNITS; u++) begin : unit
-    if (MULTIPLIER_BITS > 0) begin : multipliers
+    if (PER_DSP > 1) begin : shared_multipliers
+      vecq_dot_packed #(
+          .PE(SHARING), .SIMD(SIMD), .IN_BITS(IN_BITS), .IN_SIGNED(IN_SIGNED),
+          .CODE_BITS(CODE_BITS), .STEP(STEP), .OFFSET(OFFSET), .PER_DSP(PER_DSP),
+          .FIELD_BITS(FIELD_BITS), .SUM_BITS(STEP_BITS)
+      ) dot (.clk, .enable, .values(values[u*X+:X]), .codes(codes[u*K+:K]), .sums(sums[u*S+:S]));
+    end else if (MULTIPLIER_BITS > 0) begin : multipliers
       vecq_dot_products #(
           .PE(SHARING), .SIMD(SIMD), .IN_BITS(IN_BITS), .IN_SIGNED(IN_SIGNED),
           .CODE_BITS(CODE_BITS), .STEP(STEP), .OFFSET(OFFSET), .WEIGHT_BITS(MULTIPLIER_BITS),

@@ -20,6 +20,7 @@ module vecq_piecewise #(
     parameter int SHIFT       = 18,
     parameter bit MULTIPLIES  = 1,   // 0 if every factor is -1, 0 or 1
     parameter int OUT_BITS    = 8,
+    parameter int CONSTANTS_PLACE = 0,
     parameter FILE            = ""
 ) (
     input  logic                      clk,
@@ -48,7 +49,7 @@ module vecq_piecewise #(
 
   vecq_pipeline #(.CYCLES(MULTIPLY + 7))
       control (.clk, .rst, .in_valid, .advance(in_ready), .out_valid, .out_ready);
-  vecq_constants #(.WORDS(FOLDS), .BITS(WORD), .FILE(FILE)) constants (
+  vecq_constants #(.WORDS(FOLDS), .BITS(WORD), .PLACE(CONSTANTS_PLACE), .FILE(FILE)) constants (
       .clk, .rst, .enable, .step(in_valid && enable), .word({limits, pieces, starts})
   );
   vecq_delay #(.BITS(LANES * IN_BITS), .CYCLES(2))

@@ -11,6 +11,8 @@ module vecq_pool #(
     parameter int KERNEL_X = 2,
     parameter int STRIDE_Y = 2,
     parameter int STRIDE_X = 2,
+    parameter int ACROSS_PLACE = 0,
+    parameter int DOWN_PLACE = 0,
     parameter int OUT_BITS = 4
 ) (
     input  logic clk,
@@ -29,7 +31,7 @@ module vecq_pool #(
       widen (.given(in_data), .resized(values));
   vecq_reduce #(
       .LANES(LANES), .BITS(OUT_BITS), .SIGNED(IN_SIGNED), .MAXIMUM(MAXIMUM),
-      .SIZE(WIDTH), .KERNEL(KERNEL_X), .STRIDE(STRIDE_X), .INNER(PIXEL_BEATS)
+      .SIZE(WIDTH), .KERNEL(KERNEL_X), .STRIDE(STRIDE_X), .INNER(PIXEL_BEATS), .PLACE(ACROSS_PLACE)
   ) across (
       .clk, .rst, .in_data(values), .in_valid, .in_ready,
       .out_data(row_data), .out_valid(row_valid), .out_ready(row_ready)
@@ -37,7 +39,7 @@ module vecq_pool #(
   vecq_reduce #(
       .LANES(LANES), .BITS(OUT_BITS), .SIGNED(IN_SIGNED), .MAXIMUM(MAXIMUM),
       .SIZE(HEIGHT), .KERNEL(KERNEL_Y), .STRIDE(STRIDE_Y),
-      .INNER(((WIDTH - KERNEL_X) / STRIDE_X + 1) * PIXEL_BEATS)
+      .INNER(((WIDTH - KERNEL_X) / STRIDE_X + 1) * PIXEL_BEATS), .PLACE(DOWN_PLACE)
   ) down (
       .clk, .rst, .in_data(row_data), .in_valid(row_valid), .in_ready(row_ready),
       .out_data, .out_valid, .out_ready

@@ -8,6 +8,7 @@ module vecq_reduce #(
     parameter int SIZE = 7,
     parameter int KERNEL = 2,
     parameter int STRIDE = 3,
+    parameter int PLACE = 0,
     parameter int INNER = 6
 ) (
     input  logic clk,
@@ -41,21 +42,8 @@ module vecq_reduce #(
   );
 
   // The result for the same beat of the position before
-  generate if (INNER <= 4 || KERNEL == 1) begin : in_registers
-    vecq_delay #(.BITS(LANES * W), .CYCLES(KERNEL == 1 ? 0 : INNER - 1))
-        earlier (.clk, .enable(take), .now(out_data), .later(so_far));
-  end else begin : in_ram
-    localparam int A = $clog2(INNER - 2);
-    logic [A-1:0] head, tail;
-
-    vecq_ram #(.ADDRESS_BITS(A), .BITS(LANES * W)) earlier (
-        .clk, .write(take), .write_address(head), .write_word(out_data),
-        .enable(take), .address(tail), .word(so_far)
-    );
-    always_ff @(posedge clk)
-      if (rst) {head, tail} <= {A'(INNER - 3), A'(0)};
-      else if (take) {head, tail} <= {head + 1'b1, tail + 1'b1};
-  end endgenerate
+  vecq_line #(.BITS(LANES * W), .CYCLES(KERNEL == 1 ? 0 : INNER - 1), .PLACE(PLACE))
+      earlier (.clk, .rst, .enable(take), .now(out_data), .later(so_far));
 
   always_ff @(posedge clk) begin
     if (rst || moved) opening <= rst || phase_last || cut_short;

@@ -3,6 +3,7 @@
 module vecq_replay #(
     parameter int BITS = 8,
     parameter int BEATS = 3,
+    parameter int PLACE = 0,
     parameter int PASSES = 2
 ) (
     input  logic clk,
@@ -31,12 +32,12 @@ module vecq_replay #(
 
     // The first pass is read back too, a cycle after its writing, which saves a multiplexer.
     always_ff @(posedge clk) if (enable) written <= beat;
-    vecq_ram #(.ADDRESS_BITS(A), .BITS(BITS)) ram (
+    vecq_ram #(.ADDRESS_BITS(A), .BITS(BITS), .PLACE(PLACE)) ram (
         .clk, .write(step && needs_beat), .write_address(beat), .write_word(given),
         .enable, .address(written), .word(values)
     );
   end else begin : in_register
-    wire unused = &beat;
+    wire unused = &beat || PLACE == 0;
     always_ff @(posedge clk) if (enable && needs_beat) values <= given;
   end endgenerate
 endmodule

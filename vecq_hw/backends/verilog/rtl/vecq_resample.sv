@@ -1,7 +1,7 @@
 // A separable map of rows and columns, over a ring of input rows: padding, cropping,
 // resizing and reordering. It takes one cycle for each pair of taps of each output beat.
 //
-// FILES_rows.mem and FILES_columns.mem have a line for each output position and tap, with the taps
+// FILES_rows and FILES_columns have a line for each output position and tap, with the taps
 // padded to a power of two. From its lowest bit a line holds the tap's offset in beats, its weight
 // and whether the position is filled; a row's line then has the beats freed after that row.
 module vecq_resample #(
@@ -23,6 +23,7 @@ module vecq_resample #(
     parameter int HELD_BITS = 4,  // of a value or FILL
     parameter bit HELD_SIGNED = 1,
     parameter int OUT_BITS = 8,
+    parameter int RING_PLACE = 0,
     parameter FILES = ""
 ) (
     input  logic clk,
@@ -68,12 +69,12 @@ module vecq_resample #(
   logic row_filled, column_filled, last_tap, row_ends, frame_ends;
 
   vecq_rom #(
-      .WORDS(ROW_WORDS), .BITS(2 * C + W + 1), .FILE(FILES == "" ? "" : {FILES, "_rows.mem"})
+      .WORDS(ROW_WORDS), .BITS(2 * C + W + 1), .FILE(FILES == "" ? "" : {FILES, "_rows"})
   ) rows (
       .clk, .enable, .address(row_address), .word({row_free, row_filled, row_weight, row_offset})
   );
   vecq_rom #(
-      .WORDS(COLUMN_WORDS), .BITS(C + W + 1), .FILE(FILES == "" ? "" : {FILES, "_columns.mem"})
+      .WORDS(COLUMN_WORDS), .BITS(C + W + 1), .FILE(FILES == "" ? "" : {FILES, "_columns"})
   ) columns (
       .clk, .enable, .address(column_address), .word({column_filled, column_weight, column_offset})
   );
@@ -110,7 +111,7 @@ module vecq_resample #(
       widen (.given(in_data), .resized(values));
   vecq_ring #(
       .LANES(LANES), .BITS(HELD_BITS), .ADDRESS_BITS(ADDRESS_BITS), .COUNT_BITS(C), .START(START),
-      .ROOM(ROOM), .PAD(FILL), .TAG_BITS(2 * W)
+      .ROOM(ROOM), .PAD(FILL), .TAG_BITS(2 * W), .PLACE(RING_PLACE)
   ) ring (
       .move_wait(1'b1), .move_tag(move_weight), .in_data(values), .out_data(tap_data),
       .out_tag(tap_weight), .out_valid(tap_valid), .out_ready(tap_ready), .*

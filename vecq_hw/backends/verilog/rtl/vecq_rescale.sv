@@ -12,6 +12,7 @@ module vecq_rescale #(
     parameter longint LO      = 0,
     parameter longint HI      = 255,
     parameter int OUT_BITS    = 8,
+    parameter int CONSTANTS_PLACE = 0,
     parameter FILE            = ""
 ) (
     input  logic                      clk,
@@ -35,8 +36,9 @@ module vecq_rescale #(
 
   vecq_pipeline #(.CYCLES(MULTIPLY + 4))
       control (.clk, .rst, .in_valid, .advance(in_ready), .out_valid, .out_ready);
-  vecq_constants #(.WORDS(FOLDS), .BITS(LANES * (ADDEND_BITS + FACTOR_BITS)), .FILE(FILE))
-      constants (.clk, .rst, .enable, .step(in_valid && enable), .word({addends, factors}));
+  vecq_constants #(
+      .WORDS(FOLDS), .BITS(LANES * (ADDEND_BITS + FACTOR_BITS)), .PLACE(CONSTANTS_PLACE), .FILE(FILE)
+  ) constants (.clk, .rst, .enable, .step(in_valid && enable), .word({addends, factors}));
   vecq_delay #(.BITS(LANES * IN_BITS), .CYCLES(2))
       beside_constants (.clk, .enable, .now(in_data), .later(values));
 

@@ -11,6 +11,7 @@ module vecq_ring #(
     parameter int START = 0,  // the first read position
     parameter int ROOM = 16,  // how many beats may be written before the first is freed
     parameter longint PAD = 0,
+    parameter int PLACE = 0,
     parameter int TAG_BITS = 1
 ) (
     input  logic [COUNT_BITS-1:0] move_step,
@@ -46,7 +47,7 @@ module vecq_ring #(
 
   vecq_pipeline #(.CYCLES(2))
       control (.clk, .rst, .in_valid(take), .advance, .out_valid, .out_ready);
-  vecq_ram #(.ADDRESS_BITS(ADDRESS_BITS), .BITS(LANES * BITS)) ram (
+  vecq_ram #(.ADDRESS_BITS(ADDRESS_BITS), .BITS(LANES * BITS), .PLACE(PLACE)) ram (
       .clk, .write(push), .write_address(head), .write_word(in_data),
       .enable(advance), .address(position), .word
   );

@@ -1,4 +1,4 @@
-// Looks each value up. Every lane has its own memory, FILES_<lane>.mem, addressed by the beat
+// Looks each value up. Every lane has its own memory, FILES_<lane>, addressed by the beat
 // within the pixel and the INDEX_BITS lowest bits of the value.
 module vecq_table #(
     parameter int LANES = 2,
@@ -6,6 +6,7 @@ module vecq_table #(
     parameter int IN_BITS = 4,
     parameter int INDEX_BITS = 4,
     parameter int OUT_BITS = 6,
+    parameter int VALUES_PLACE = 0,
     parameter FILES = ""
 ) (
     input  logic clk,
@@ -30,12 +31,12 @@ module vecq_table #(
 
   genvar p;
   generate for (p = 0; p < LANES; p++) begin : lane
-    localparam NAME = {FILES, "_", vecq::digits(p), ".mem"};
+    localparam NAME = {FILES, "_", vecq::digits(p)};
     wire [IN_BITS-1:0] value = in_data[p*IN_BITS+:IN_BITS];
     wire [A-1:0] address = A'({fold, value[INDEX_BITS-1:0]});
     wire unused = &value;
 
-    vecq_rom #(.WORDS(WORDS), .BITS(OUT_BITS), .FILE(FILES == "" ? "" : NAME))
+    vecq_rom #(.WORDS(WORDS), .BITS(OUT_BITS), .PLACE(VALUES_PLACE), .FILE(FILES == "" ? "" : NAME))
         rom (.clk, .enable(in_ready), .address, .word(out_data[p*OUT_BITS+:OUT_BITS]));
   end endgenerate
 endmodule

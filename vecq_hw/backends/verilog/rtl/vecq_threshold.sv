@@ -1,8 +1,8 @@
 // Counts the thresholds that x reaches, by a pipelined binary search among 2 ** LEVELS - 1 of them.
 // The result is LO plus that count, or HI minus it in a channel that falls.
 //
-// A pixel is FOLDS beats, and each line of FILES_falls.mem has one beat's flags. Each lane has a
-// memory for each level, FILES_<lane * LEVELS + level>.mem, addressed by the path so far.
+// A pixel is FOLDS beats, and each line of FILES_falls has one beat's flags. Each lane has a
+// memory for each level, FILES_<lane * LEVELS + level>, addressed by the path so far.
 module vecq_threshold #(
     parameter int LANES = 2,
     parameter int FOLDS = 3,
@@ -13,6 +13,7 @@ module vecq_threshold #(
     parameter longint LO = 0,
     parameter longint HI = 3,
     parameter int OUT_BITS = 2,
+    parameter logic [127:0] LEVEL_PLACES = 0,  // a byte for each level, the first lowest
     parameter FILES = ""
 ) (
     input  logic clk,
@@ -41,7 +42,7 @@ module vecq_threshold #(
       folds (.clk, .rst, .step(in_valid && enable), .value(fold), .last(unused_last));
   vecq_delay #(.BITS(F), .CYCLES(3 * LEVELS - 2))
       beside_search (.clk, .enable, .now(fold), .later(late_fold));
-  vecq_rom #(.WORDS(FOLDS), .BITS(LANES), .FILE(FILES == "" ? "" : {FILES, "_falls.mem"}))
+  vecq_rom #(.WORDS(FOLDS), .BITS(LANES), .FILE(FILES == "" ? "" : {FILES, "_falls"}))
       flags (.clk, .enable, .address(late_fold), .word(falls));
   vecq_resize #(.LANES(LANES), .IN_BITS(IN_BITS), .SIGNED(IN_SIGNED), .OUT_BITS(W))
       widen (.given(in_data), .resized(values));
@@ -49,7 +50,8 @@ module vecq_threshold #(
   genvar p, l;
   generate for (p = 0; p < LANES; p++) begin : lane
     for (l = 0; l < LEVELS; l++) begin : level
-      localparam NAME = {FILES, "_", vecq::digits(p * LEVELS + l), ".mem"};
+      localparam NAME = {FILES, "_", vecq::digits(p * LEVELS + l)};
+      localparam int PLACE = 32'(LEVEL_PLACES[8*l+:8]);
       localparam int A = vecq::index_bits(FOLDS << l);
       logic [F+l-1:0] path, held_path;  // the beat, and then one bit for each comparison
       logic [F+l:0] next_path;
@@ -61,7 +63,7 @@ module vecq_threshold #(
         assign {path, given} = {level[l-1].next_path, level[l-1].value};
       end
 
-      vecq_rom #(.WORDS(FOLDS << l), .BITS(W), .FILE(FILES == "" ? "" : NAME))
+      vecq_rom #(.WORDS(FOLDS << l), .BITS(W), .PLACE(PLACE), .FILE(FILES == "" ? "" : NAME))
           rom (.clk, .enable, .address(path[A-1:0]), .word(threshold));
       vecq_delay #(.BITS(F + l), .CYCLES(2)) paths (.clk, .enable, .now(path), .later(held_path));
       vecq_delay #(.BITS(W), .CYCLES(l == 0 ? 2 : 3))

@@ -17,6 +17,7 @@ module vecq_window #(
     parameter int DILATION_X = 1,
     parameter int PAD_TOP = 1,
     parameter int PAD_LEFT = 1,
+    parameter int RING_PLACE = 0,
     parameter longint PAD_VALUE = 0
 ) (
     input  logic clk,
@@ -103,6 +104,6 @@ module vecq_window #(
 
   vecq_ring #(
       .LANES(LANES), .BITS(BITS), .ADDRESS_BITS(A), .COUNT_BITS(C),
-      .ROOM(2 ** A - (PAD_TOP + OVERHANG) * ROW), .PAD(PAD_VALUE)
+      .ROOM(2 ** A - (PAD_TOP + OVERHANG) * ROW), .PAD(PAD_VALUE), .PLACE(RING_PLACE)
   ) ring (.move_tag(1'b0), .out_tag(unused_tag), .*);
 endmodule
