@@ -28,7 +28,7 @@ Progress = Callable[[int], None]
 
 TARGETS = ("c", "hls", "verilog")
 ENGINES = ("numpy", *TARGETS)
-TUNED_C = "c with VQ_DSP"
+TUNED_C = "c with its other kernels"
 #: What stands for the engine in results that came over a serial port.
 DEVICE = "device"
 _BENCH_SAMPLES = 16
@@ -58,7 +58,7 @@ def runner(graph: ir.Graph, engine: str, plan: Plan | None = None) -> Runner:
 def generated_runner(graph: ir.Graph, engine: str, plan: Plan | None = None) -> Runner:
     """As `runner`, but always on the code that `generate` writes: for C, not the host engine.
 
-    TUNED_C stands for the C project with the kernels that it takes on a Cortex-M4.
+    TUNED_C stands for the C project with the kernels that it takes on other processors.
     """
     if engine not in ("c", TUNED_C) or plan is not None:
         return runner(graph, engine, plan)
@@ -109,7 +109,8 @@ def simulate(
             does not answer or holds another model.
 
     Example:
-        >>> y = simulate(vecq_hw.compile_qonnx("model.onnx"), x, engine="c")
+        >>> simulate(vecq_hw.compile_qonnx("model.onnx"), np.load("inputs.npy")[:4]).shape
+        (4, 10)
     """
     if port is None:
         return _simulate(graph, x, runner(graph, engine, plan), progress)
@@ -173,7 +174,7 @@ def generate(
             `out` is not ours to replace.
 
     Example:
-        >>> generate(graph, "verilog", "project", board="ulx3s")
+        >>> generate(vecq_hw.compile_qonnx("model.onnx"), "verilog", "project", board="ulx3s")
     """
     files = render(graph, target, name, plan, x, board=load_board(target, board, baud))
     write_project(out, name, files)

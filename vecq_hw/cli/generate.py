@@ -16,6 +16,7 @@ from vecq_hw.errors import VecQError
 
 if TYPE_CHECKING:
     from vecq_hw.hardware import Plan
+    from vecq_hw.ir import Graph
 
 _UNITS = {"luts": "LUTs", "dsps": "DSPs", "brams": "BRAMs"}
 
@@ -46,6 +47,8 @@ def generate(
     part: options.Part = None,
     board: options.Board = None,
     baud: options.Baud = None,
+    ram: options.Ram = None,
+    flash: options.Flash = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Write a self-contained project. Its test bench uses --input, or else seeded codes."""
@@ -58,10 +61,13 @@ def generate(
     chosen = engines.load_board(target.value, board, baud)
     if chosen and (clock_mhz, part) != (None, None):
         raise VecQError("--board fixes the clock and the part. Leave out --clock-mhz and --part.")
+    budgets = _budgets(target, ram=ram, flash=flash)
     graph = options.load_graph(model, input_format)
     reading = raw_pixels, None, label_column, ignore_column, image_size
     x = SampleFiles(graph, inputs, *reading).inputs() if inputs else None
     figures: dict[str, Any] = {"target": target.value}
+    if budgets:
+        figures["fit"] = _fits(graph, budgets)
     with progress("Generating"):
         if chosen:
             saved = options.load_plan(graph, plan_file, fps) if plan_file else None
@@ -94,6 +100,36 @@ def generate(
         _show(figures)
 
 
+def _budgets(target: Target, **sizes: str | None) -> dict[str, int]:
+    given = {memory: text for memory, text in sizes.items() if text is not None}
+    if not given:
+        return {}
+    if target != Target.c:
+        raise VecQError("--ram and --flash describe a microcontroller. Use them with --target c.")
+    from vecq_hw.backends.c.budget import parse_bytes
+
+    return {memory: parse_bytes(text, f"--{memory}") for memory, text in given.items()}
+
+
+def _fits(graph: Graph, budgets: dict[str, int]) -> dict[str, dict[str, Any]]:
+    from vecq_hw.backends.c.budget import check_fit
+
+    fits = check_fit(graph, **budgets)
+    for fit in fits.values():
+        if fit.warning:
+            warn(fit.warning)
+    return {memory: dataclasses.asdict(fit) for memory, fit in fits.items()}
+
+
+def _fit_row(memory: str, fit: dict[str, Any]) -> tuple[str, str]:
+    label, rest = {"ram": ("Fits RAM", "stack"), "flash": ("Fits flash", "code")}[memory]
+    text = (
+        f"{fit['needed']:,} of {fit['budget']:,} bytes, plus about {fit['allowance']:,} of {rest}"
+    )
+    layer = fit["largest_layer"]
+    return label, text if layer is None else f"{text}; most in layer {layer!r}"
+
+
 def _show(figures: dict[str, Any]) -> None:
     from vecq_hw.report import summary, terminal
 
@@ -106,9 +142,8 @@ def _show(figures: dict[str, Any]) -> None:
             "arena_bytes": "RAM, arena",
             "io_bytes": "RAM, inputs and outputs",
         }
-        show(
-            terminal.facts((label, summary.size_text(sizes[key])) for key, label in labels.items())
-        )
+        rows = [(label, summary.size_text(sizes[key])) for key, label in labels.items()]
+        show(terminal.facts(rows + [_fit_row(*fit) for fit in figures.get("fit", {}).items()]))
     if families := figures.get("synthesized"):
         headers = ("Synthesized", *next(iter(families.values())))
         show("", terminal.table(headers, [(f, *counts.values()) for f, counts in families.items()]))

@@ -90,6 +90,22 @@ Part = Annotated[
         rich_help_panel=_PLAN,
     ),
 ]
+Ram = Annotated[
+    str | None,
+    typer.Option(
+        metavar="BYTES",
+        help="The microcontroller's RAM, such as 64K: check that the C model fits.",
+        rich_help_panel=_DEVICE,
+    ),
+]
+Flash = Annotated[
+    str | None,
+    typer.Option(
+        metavar="BYTES",
+        help="The microcontroller's flash, such as 1M: check that the C model fits.",
+        rich_help_panel=_DEVICE,
+    ),
+]
 Board = Annotated[
     str | None,
     typer.Option(

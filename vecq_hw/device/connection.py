@@ -79,9 +79,9 @@ class Device:
         DeviceError: The port cannot be opened, or a setting is out of range.
 
     Example:
-        with Device("/dev/ttyUSB0", baud=1_000_000) as device:
-            y = vecq_hw.simulate(graph, x, port=device)
-        print(device.cycles)
+        >>> device = Device("loop://", baud=1_000_000)  # for a board, such as "/dev/ttyUSB0"
+        >>> y = vecq_hw.simulate(graph, x, port=device)  # doctest: +SKIP
+        >>> device.close()
     """
 
     def __init__(
