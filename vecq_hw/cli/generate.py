@@ -73,7 +73,8 @@ def generate(
             saved = options.load_plan(graph, plan_file, fps) if plan_file else None
             plan: Plan | None = boards.plan_for_board(graph, chosen, fps=fps, plan=saved)
         else:
-            plan = options.load_plan(graph, plan_file, fps, clock_mhz, part)
+            planned_for = "verilog" if target == Target.verilog else "hls"
+            plan = options.load_plan(graph, plan_file, fps, clock_mhz, part, planned_for)
         if plan is None and target != Target.c:
             plan = hardware.make_plan(graph)
         files = engines.render(graph, target.value, name, plan, x, board=chosen)

@@ -168,6 +168,7 @@ def load_plan(
     fps: float | None = None,
     clock_mhz: float | None = None,
     part: str | None = None,
+    target: str = "hls",
 ) -> Plan | None:
     """The plan that the options ask for; None if they ask for none."""
     aimed = (fps, clock_mhz, part) != (None, None, None)
@@ -176,7 +177,7 @@ def load_plan(
     from vecq_hw.hardware import make_plan, read_plan
 
     if file is None:
-        return make_plan(graph, fps=fps, clock_mhz=clock_mhz, part=part)
+        return make_plan(graph, fps=fps, clock_mhz=clock_mhz, part=part, target=target)
     if aimed:
         raise VecQError("--plan fixes the folding, clock and part. Leave out the other options.")
     return read_plan(file, graph)

@@ -65,7 +65,7 @@ def _moved(plan: Plan, board: Board) -> Plan:
 
 
 def _at(graph: ir.Graph, board: Board, fps: float) -> Plan:
-    return make_plan(graph, fps=fps, clock_mhz=board.clock_mhz, part=board.part)
+    return make_plan(graph, fps=fps, clock_mhz=board.clock_mhz, part=board.part, target="verilog")
 
 
 def _smallest(graph: ir.Graph, board: Board) -> Plan:
