@@ -175,3 +175,21 @@ def test_a_token_outside_the_vocabulary_is_refused(token, tmp_path):
     graph = vecq_hw.compile_qonnx(exported(converted(PAPER["plain_lstm"]), tmp_path))
     with pytest.raises(VecQError, match=rf"0 to {WORDS - 1}"):
         vecq_hw.simulate(graph, np.full((1, LENGTH), token))
+
+
+@pytest.mark.parametrize("heads", [1, 2])
+def test_layers_straight_after_an_embedding_need_no_quantizer(heads, tmp_path):
+    class Heads(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.embedding = nn.Embedding(WORDS, 3)
+            self.heads = nn.ModuleList(nn.Linear(3 * LENGTH, 2) for _ in range(heads))
+
+        def forward(self, tokens):
+            rows = self.embedding(tokens).flatten(1)
+            return [head(rows) for head in self.heads]
+
+    model = vecq_hw.quantize(Heads(), TOKENS[:1], weight_bits=8)
+    graph = vecq_hw.compile_qonnx(exported(model, tmp_path))
+    result = verify(graph, TOKENS.numpy(), model=model)
+    assert result.passed, result.difference
