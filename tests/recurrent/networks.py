@@ -83,7 +83,7 @@ def after_convolution(m, x):
 
 
 def cell_loop(m, x):
-    h, steps = torch.zeros(x.size(0), WIDTH), []
+    h, steps = torch.zeros(len(x), WIDTH), []
     for t in range(x.size(1)):
         h = m.rnn(x[:, t], h)
         steps.append(m.head(h))

@@ -145,6 +145,9 @@ def scan(cx: Context, lower_graph: _LowerGraph) -> list[Value]:
     loop = _Loop(cx, cx.attribute("body"), len(cx.node.input) - 1)
     x = cx.activation(loop.count)
     (axis,) = cx.attribute("scan_input_axes", [0])
+    if cx.batch > 1 and cx.batch_axes.get(cx.node.input[-1]) == axis % len(x.shape):
+        fix = "give the model its input with the batch first, and the layer batch_first=True"
+        raise cx.refusal("it steps along the first axis of the input, which is the batch", fix)
     index = np.moveaxis(x.index, axis, 0)
     if index.ndim != 3 or index.shape[1] != 1:
         raise cx.refusal("its input is not one vector for each sample and step", _FIX)

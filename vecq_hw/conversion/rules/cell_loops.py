@@ -23,19 +23,22 @@ _ALL = slice(None)
 
 
 def roll_loops(root: nn.Module, graph: fx.Graph) -> None:
+    calls = [node for node in graph.nodes if recurrent.called_layer(node, root)]
+    for call in calls:
+        recurrent.simplify_call(call, root)
     seen: set[fx.Node] = set()
     rolled = False
-    for node in list(graph.nodes):
-        cell: Any = None if node in seen else recurrent.called_layer(node, root)
-        if type(cell) in (*recurrent.LOOPING, *recurrent.LOOPING.values()):
-            chain = _chain(node)
-            if _Roller(root, node).roll(chain):
+    for call in calls:
+        cell = recurrent.called_layer(call, root)
+        if call not in seen and type(cell) in (*recurrent.LOOPING, *recurrent.LOOPING.values()):
+            chain = _chain(call)
+            if _Roller(root, call).roll(chain):
                 cell.__class__ = recurrent.LOOPING.get(type(cell), type(cell))
                 rolled = True
             seen.update(chain)
     for node in list(graph.nodes) if rolled else ():
         _Roller(root, node).unstack()
-    if seen:
+    if calls:
         recurrent.erase_unused(graph)
 
 

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import functools
+import operator
 from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
 
 from vecq_hw import nn as vnn
-from vecq_hw.conversion.kinds import Kind
+from vecq_hw.conversion.kinds import Kind, operation
 from vecq_hw.conversion.replacement import LAYERS, Rule, torch_class
 from vecq_hw.conversion.settings import LayerSettings
+from vecq_hw.errors import UnsupportedError
 from vecq_hw.nn.recurrent import Recurrent
 
 
@@ -97,6 +99,30 @@ def with_states(call: fx.Node, states: list[fx.Node]) -> None:
 
 def as_argument(states: list[fx.Node]) -> Any:
     return tuple(states) if len(states) > 1 else next(iter(states), None)
+
+
+def simplify_call(call: fx.Node, root: nn.Module) -> None:
+    """Leave out first states of zeros, whose batch size the trace may hold as a plain number."""
+    x, states = arguments(call)
+    if not isinstance(x, fx.Node):
+        raise UnsupportedError(
+            call.meta["name"],
+            "it reads a packed sequence, whose lengths depend on the data",
+            "pad the sequences at their start to one length, and pass the tensor",
+        )
+    if states and all(_is_zeros(state, root) for state in states):
+        with_states(call, [])
+
+
+def _is_zeros(node: fx.Node, root: nn.Module) -> bool:
+    """A buffer of the user's is not, as it may be loaded with other values."""
+    if node.op == "get_attr":
+        value = operator.attrgetter(str(node.target))(root)
+        return node.meta["name"] == "constant" and not value.any()
+    name = operation(node, root)
+    if name in ("to", "float", "detach", "contiguous", "clone", "typeas"):
+        return _is_zeros(node.all_input_nodes[0], root)
+    return name in ("zeros", "newzeros", "zeroslike")
 
 
 def is_first_state(node: fx.Node, root: nn.Module) -> bool:

@@ -16,6 +16,7 @@ from torch import fx, nn
 from vecq_hw.conversion.kinds import CARRIERS, Kind, is_concatenation, operands
 from vecq_hw.conversion.model import add_group, add_module
 from vecq_hw.conversion.rules import recurrent
+from vecq_hw.conversion.rules.batch_first import require_batch_first
 from vecq_hw.conversion.settings import Policy
 from vecq_hw.nn import VecQIdentity, VecQShared
 from vecq_hw.nn.fixed_point import FixedPoint
@@ -27,6 +28,8 @@ from vecq_hw.nn.recurrent.layers import mode_of
 def carry_states(root: nn.Module, graph: fx.Graph, policy: Policy) -> None:
     """Change a graph whose quantizers have just been placed."""
     grids = {node: found for node in graph.nodes if (found := _state_grids(node, root, policy))}
+    for call in grids:
+        require_batch_first(call, root)
     given = [
         (call, index, state)
         for call in grids

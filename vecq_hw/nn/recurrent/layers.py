@@ -133,7 +133,11 @@ class Recurrent(nn.Module):
         states = list(map(plain, hx if count > 1 and isinstance(hx, tuple | list) else [hx]))
         if [isinstance(x, Tensor) and tuple(x.shape) for x in states] != [shape] * count:
             what = "two tensors" if count > 1 else "a tensor"
-            raise VecQError(f"This {self._name}'s initial state must be {what} of shape {shape}.")
+            hint = " A model must take its states with the batch first, and transpose them."
+            raise VecQError(
+                f"This {self._name}'s initial state must be {what} of shape {shape}."
+                + hint * (len(shape) == 3)
+            )
         return [first(state) for first, state in zip(self.first_states, states, strict=True)]
 
     def extra_repr(self) -> str:
