@@ -93,6 +93,15 @@ def test_a_loop_over_other_steps_than_all_in_order_stays_as_written(order):
     torch.testing.assert_close(converted(model, (x,))(x), model(x), atol=0.03, rtol=0)
 
 
+def test_a_quantizer_with_a_wider_range_than_the_state_verifies(tmp_path):
+    def forward(m, x, h, c):
+        return m.head(m.rnn(x, (h[None], c[None]))[0] + 3 * m.skip(x))
+
+    inputs = data((4,), (4,))
+    qmodel = converted(net(forward, nn.LSTM, parts=lambda: {"skip": nn.Linear(3, 4)}), inputs)
+    assert_verifies(compiled(qmodel, inputs, tmp_path), qmodel, inputs)
+
+
 def test_a_layer_that_gives_steps_and_states_runs_once(tmp_path):
     inputs = data((4,), (4,))
     qmodel = converted(STREAMS["lstm"][0](), inputs)

@@ -32,7 +32,7 @@ def routes(run: ForcedRun, tensor: ir.Tensor, at: Array, through: bool = False) 
     node = run.writers.get(tensor)
     if not len(at):
         return
-    if node is None or (tensor in run.owners and not through):
+    if node is None or (tensor in run.owners and not through) or ends_loop(run, node):
         yield Route(np.arange(len(at)), tensor, at)
     elif isinstance(node.op, ir.Pointwise):
         for route in routes(run, node.inputs[0], at):
@@ -45,6 +45,12 @@ def routes(run: ForcedRun, tensor: ir.Tensor, at: Array, through: bool = False) 
         joins = isinstance(node.op, ir.Add | ir.Mul)
         rows = np.flatnonzero(_has_two_roots(run, node, at)) if joins else np.arange(len(at))
         yield Route(rows, tensor, at[rows])
+
+
+def ends_loop(run: ForcedRun, node: ir.Node) -> bool:
+    """Whether `node` gives a state its own range back, after a Scan gave several as one."""
+    scans = (other for other in run.writers.values() if isinstance(other.op, ir.Scan))
+    return isinstance(node.op, ir.Rescale) and any(scan.name == node.name for scan in scans)
 
 
 def _has_two_roots(run: ForcedRun, node: ir.Node, at: Array) -> Array:

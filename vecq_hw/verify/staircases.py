@@ -25,7 +25,7 @@ from vecq_hw.reference.values import Quantized, Real, Single, Stored, sampled
 from vecq_hw.verify.comparison import Pairing, as_indexed, names
 from vecq_hw.verify.made_up import ForcedRun
 from vecq_hw.verify.result import Difference
-from vecq_hw.verify.routes import Route, routes
+from vecq_hw.verify.routes import Route, ends_loop, routes
 from vecq_hw.verify.steps import Staircases, points_each
 
 #: The codes of a quantizer that are followed back. After an embedding or a table, whose entries
@@ -81,6 +81,7 @@ class StaircaseCheck:
             is_state = node is None and self.probe.looped and bool(before and before.looped)
             return is_state or bool(before and before.tensor == route.root)
         looked_up = node is None or isinstance(node.op, ir.Scan | ir.Embedding)
+        looked_up |= node is not None and ends_loop(self.run, node)
         if isinstance(root, Quantized | Picked | Stored):
             return looked_up
         ends_here = route.root == self.probe.tensor and self.run.owners[route.root] is self.probe

@@ -69,7 +69,6 @@ def check_quantized(graph: onnx.GraphProto, has_input_format: bool) -> None:
     """Refuse float and weights-only models as a whole, rather than at their first node."""
     kinds = {node.op_type for node in graph.node}
     quantizers = [node for node in graph.node if node.op_type in QUANTIZERS]
-    layers = sum(node.op_type in WEIGHT_OPS for node in graph.node)
     if not quantizers and "FloatQuant" not in kinds:
         raise VecQError(
             "This is a float model: it holds no quantizer. Convert the torch model with "
@@ -78,14 +77,25 @@ def check_quantized(graph: onnx.GraphProto, has_input_format: bool) -> None:
         )
     varying = varying_names(graph)
     weights_only = quantizers and not any(node.output[0] in varying for node in quantizers)
-    # An embedding gives integers, as an input with a format does. They serve the layer after it.
-    embeds = any(n.op_type == "Gather" and varying.issuperset(n.input[1:]) for n in graph.node)
-    if weights_only and layers > (has_input_format or embeds):
+    if weights_only and _has_layer_on_floats(graph, has_input_format):
         raise VecQError(
             "This is a weights-only model: its activations are float, so it has no integer form. "
             "Quantize the activations too, for example with vecq_hw.quantize(..., act_bits=8). "
             f"Or {qdq.STATIC_QUANTIZATION}."
         )
+
+
+def _has_layer_on_floats(graph: onnx.GraphProto, has_input_format: bool) -> bool:
+    """With no activation quantizer, only an input format or an embedding's rows give integers."""
+    floats = set() if has_input_format else {x.name for x in model_inputs(graph)}
+    for node in graph.node:
+        operands = node.input[:1] if node.op_type == "Gather" else reads(node)
+        reads_floats = node.op_type not in ("Shape", "Size") and not floats.isdisjoint(operands)
+        if reads_floats and node.op_type in WEIGHT_OPS:
+            return True
+        if reads_floats or node.op_type in WEIGHT_OPS:
+            floats.update(node.output)
+    return False
 
 
 def _normalize_graph(graph: onnx.GraphProto, inside_scan: bool) -> None:
