@@ -40,7 +40,10 @@ from vecq_hw.errors import VecQError
 from vecq_hw.ir.types import InvalidGraphError
 
 _REFUSALS = {
-    "LSTM": ("ONNX's LSTM keeps its gates in float", "use the integer form of VecQLSTM"),
+    **{
+        name: (f"ONNX's {name} computes in float", "convert the torch model with vecq_hw.quantize")
+        for name in ("LSTM", "GRU", "RNN")
+    },
     "QuantLSTMCell": (
         "Brevitas's LSTM cell has no standard form",
         "use the integer form of VecQLSTM",
