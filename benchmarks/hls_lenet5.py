@@ -20,7 +20,7 @@ IMAGES = 200
 def declared_weight_bits(graph, plan):
     """Counted in the generated C++, and not taken from the plan."""
     text = hls.render(graph, plan=plan)["model_weights.hpp"]
-    memories = re.findall(r"Unsigned<(\d+)> \w+_weights\[(\d+)\]\[(\d+)\]", text)
+    memories = re.findall(r"UnsignedConstant<(\d+)> \w+_weights\d*\[(\d+)\]\[(\d+)\]", text)
     return int(np.array(memories, np.int64).prod(axis=1).sum())
 
 

@@ -40,6 +40,22 @@ struct MappingOf<Config, decltype(void(Config::PER_DSP))> : Config {};
 
 constexpr unsigned long long low_bits(int count) { return count < 64 ? (1ULL << count) - 1 : ~0ULL; }
 
+// Two banks of 36 bits in one word, which is as wide as an UltraRAM. Loaded weights are these.
+struct BankPair {
+  Unsigned<36> low, high;
+};
+
+inline unsigned long long bank(const BankPair& word, int number) {
+#pragma HLS INLINE
+  return static_cast<unsigned long long>(number ? word.high : word.low);
+}
+
+template <class Word>
+unsigned long long bank(const Word& word, int) {
+#pragma HLS INLINE
+  return static_cast<unsigned long long>(word);
+}
+
 template <class... Pieces>
 struct Words {
   static constexpr int COUNT = 0;
@@ -55,9 +71,9 @@ int read_piece(const Word (&piece)[BANKS][DEPTH], int start, int address, Word (
 #pragma HLS INLINE
 #pragma HLS ARRAY_PARTITION variable=piece type=complete dim=1
   if (address / PIECE == start / PIECE) {
-    for (int bank = 0; bank < BANKS; ++bank) {
+    for (int i = 0; i < BANKS; ++i) {
 #pragma HLS UNROLL
-      words[bank] = piece[bank][address % PIECE];
+      words[i] = piece[i][address % PIECE];
     }
   }
   return start + DEPTH;
@@ -69,7 +85,8 @@ void read_codes(Unsigned<BITS> (&codes)[COUNT], int address, const Word (&first)
                 const Pieces&... rest) {
 #pragma HLS INLINE
   constexpr int USED = BANK_BITS > 0 ? BANK_BITS : COUNT / BANKS * BITS;
-  static_assert(folds(COUNT * BITS, USED) == BANKS, "the banks hold the codes of one step");
+  constexpr int EACH = std::is_same<Word, BankPair>::value ? 2 : 1;
+  static_assert(folds(COUNT * BITS, EACH * USED) == BANKS, "the banks hold the codes of one step");
   static_assert(USED % BITS == 0 || USED + BITS <= 64, "a code and a bank fit one machine word");
   Word words[BANKS] = {};
 #pragma HLS ARRAY_PARTITION variable=words type=complete
@@ -78,11 +95,12 @@ void read_codes(Unsigned<BITS> (&codes)[COUNT], int address, const Word (&first)
   static_cast<void>(ends);
 
   unsigned long long word = 0;
-  int left = 0, bank = 0;
+  int left = 0, next = 0;
   for (int i = 0; i < COUNT; ++i) {
 #pragma HLS UNROLL
     if (left < BITS) {
-      word |= (static_cast<unsigned long long>(words[bank++]) & low_bits(USED)) << left;
+      word |= (bank(words[next / EACH], next % EACH) & low_bits(USED)) << left;
+      ++next;
       left += USED;
     }
     codes[i] = static_cast<Unsigned<BITS>>(word & low_bits(BITS));

@@ -19,7 +19,7 @@ PRAGMAS = (
     r"STREAM variable=\w+ depth=[1-9]\d*",
     r"INTERFACE (axis port=\w+|ap_ctrl_none port=return)",
     r"ARRAY_(PARTITION|RESHAPE) variable=\w+ type=complete( dim=1)?",
-    r"AGGREGATE variable=\w+ compact=bit",
+    r"AGGREGATE variable=\w+ compact=bit|RESET variable=\w+",
     r"BIND_STORAGE variable=\w+ type=(rom_1p|ram_s2p|fifo) impl=(lutram|bram|uram)",
     r"BIND_OP variable=\w+ op=mul impl=(fabric|dsp)",
     r"DEPENDENCE variable=\w+ type=inter direction=RAW distance=\w+ dependent=true",

@@ -64,6 +64,11 @@ def test_a_run_too_short_for_a_steady_state_claims_no_rate():
     assert list(run_exactly(bench_of(plan), op_cases.input_codes(plan.graph, 4))) == ["latency"]
 
 
+def test_a_short_run_says_when_its_frames_end(residual):
+    ends = bench_of(residual).run(op_cases.input_codes(residual.graph, 4)).frame_ends
+    assert np.diff(ends).tolist() == pytest.approx([residual.cycles] * 3, rel=0.05)
+
+
 def test_no_frames_give_no_frames(residual):
     (empty,) = bench_of(residual).run([np.zeros((0, 8, 8, 4), int)]).outputs
     assert empty.shape == (0, 1, 1, 3)

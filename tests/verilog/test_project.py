@@ -69,7 +69,7 @@ def test_each_module_passes_lint_by_itself():
 
 def test_generate_constructs_are_written_as_quartus_wants_them():
     """Its Lite and Standard editions need the keyword, a label, and genvars declared beforehand."""
-    for path in sorted(RTL.parent.rglob("*.sv")):
+    for path in sorted(RTL.parents[1].rglob("*.sv")):
         text = re.sub(r"//.*", "", path.read_text())
         assert not re.search(r"for\s*\(\s*genvar", text), path.name
         regions = re.compile(r"\bgenerate\b.*?\bendgenerate\b", re.S)

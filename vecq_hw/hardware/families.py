@@ -36,7 +36,7 @@ class Family:
 
 
 AMD = Family(_18_KBIT, 1, 8256, 2600, is_amd=True)
-_LUT4 = Family(_18_KBIT, 1.8, 2048, 2048)
+_LUT4 = Family(_18_KBIT, 2, 2048, 2048)
 FAMILIES = {
     "xc7": AMD,
     "xcup": AMD,

@@ -6,17 +6,19 @@ to the part's stock of it, and gets dearer for as long as the design needs too m
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.errors import VecQError
+from vecq_hw.errors import UnsupportedError, VecQError
 from vecq_hw.hardware import wiring
 from vecq_hw.hardware.families import ULTRA_BITS, ULTRA_WORDS
 from vecq_hw.hardware.folding import TooSlowError, fold, fold_near
 from vecq_hw.hardware.goal import Goal
+from vecq_hw.hardware.loadable import LoadedWeights, is_loaded, loadable
 from vecq_hw.hardware.parts import Part
 from vecq_hw.hardware.placement import family_of, room_in
 from vecq_hw.hardware.plan import Plan, estimate
@@ -98,7 +100,7 @@ def _first_fit(graph: ir.Graph, clock: float, goal: Goal, modest: int) -> tuple[
 
 def _unsized(plan: Plan) -> Resources:
     """With the least FIFOs, which is much quicker to work out."""
-    return estimate(wiring.wire(plan.graph, plan.foldings), plan.part)
+    return estimate(wiring.wire(plan.built_graph, plan.foldings), plan.part)
 
 
 def _first_prices(room: Resources) -> Resources:
@@ -120,18 +122,25 @@ def _why_not(nearest: Plan, goal: Goal, modest: int) -> str:
     part, graph = nearest.part, nearest.graph
     assert isinstance(part, Part)
     lines = [f"No plan fits the {part.board}, however slow.", *nearest.shortages]
+    if part.urams and not nearest.design.loading:
+        with contextlib.suppress(UnsupportedError):
+            if _can_fit(loadable(graph), nearest.clock_mhz, goal, modest):
+                lines.append("It would fit with its weights loaded into UltraRAM (load_weights).")
     layers = (node.op for node in graph.walk() if isinstance(node.op, ir.Conv | ir.Embedding))
     for bits in reversed(range(1, min(9, max((op.weights.grid.bits for op in layers), default=0)))):
         if _can_fit(_narrowed(graph, bits), nearest.clock_mhz, goal, modest):
             return " ".join([*lines, f"It would fit with weights of {bits} bit{'s' * (bits > 1)}."])
-    return " ".join([*lines, "It would not fit with 1-bit weights either."])
+    return " ".join([*lines, "Fewer bits per weight would not be enough."])
 
 
 def _can_fit(graph: ir.Graph, clock: float, goal: Goal, modest: int) -> bool:
     assert goal.part
     room = room_in(goal.part)
     held = 64 * room.luts + room.brams * family_of(goal.part).bram_bits
-    if graph.weight_bits > held + room.urams * ULTRA_WORDS * ULTRA_BITS:
+    if (
+        graph.weight_bits
+        > held + any(is_loaded(n.op) for n in graph.nodes) * room.urams * ULTRA_WORDS * ULTRA_BITS
+    ):
         return False
     return not _first_fit(graph, clock, replace(goal, prices=USUAL_PRICES), modest)[0].shortages
 
@@ -145,6 +154,7 @@ def _narrowed(graph: ir.Graph, bits: int) -> ir.Graph:
             op = replace(op, body=_narrowed(op.body, bits))
         elif isinstance(op, ir.Conv | ir.Embedding) and op.weights.grid.bits > bits:
             codes = op.weights.codes.astype(np.int64) >> op.weights.grid.bits - bits
-            op = replace(op, weights=ir.Weights(2 * codes + 1 - (1 << bits)))
+            cut = ir.Weights(2 * codes + 1 - (1 << bits))
+            op = replace(op, weights=LoadedWeights(cut.values, cut.grid) if is_loaded(op) else cut)
         nodes.append(replace(node, op=op))
     return replace(graph, nodes=tuple(nodes))

@@ -138,7 +138,11 @@ class _Search:
         most_pe, most_simd = limits(node)
         fed = {o.chain[-1].lanes for x in node.inputs for o in self.options[self.origin[x]]}
         sizes = [*self._sizes(Folding(), most_pe, most_simd, fed, build)]
-        if isinstance(op := node.op, ir.Conv) and has_whole_window(node):
+        if (
+            isinstance(op := node.op, ir.Conv)
+            and self.goal.whole_windows
+            and has_whole_window(node)
+        ):
             taps, whole = op.window.taps, Folding(whole_window=True)
             if is_depthwise(op):
                 sizes += self._sizes(whole, most_pe, 1, fed, build)

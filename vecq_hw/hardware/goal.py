@@ -20,6 +20,7 @@ class Goal:
     part: Part | None = None
     for_vitis: bool = True
     prices: Resources = USUAL_PRICES
+    whole_windows: bool = False
     #: For layers that are unrolled completely; with 0, none is.
     adders_per_cycle: int = 0
 

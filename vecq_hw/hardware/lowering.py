@@ -9,6 +9,7 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.hardware import circuits, stages
+from vecq_hw.hardware.loadable import is_loaded
 from vecq_hw.hardware.stages import Stage
 from vecq_hw.hardware.stages.mac import ADDER_WEIGHT_BITS, most_per_dsp
 from vecq_hw.hardware.streams import MAX_WORD_BITS, Layout, Stream, folds
@@ -51,7 +52,7 @@ def can_unroll(node: ir.Node) -> bool:
         pointwise = op.window.taps == 1 and not any(op.window.padding)
         if not (pointwise or has_whole_window(node) or _reads_in_order(node.inputs[0], op)):
             return False
-    return circuits.can_unroll(node)
+    return not is_loaded(op) and circuits.can_unroll(node)
 
 
 def vector_size(node: ir.Node) -> int:

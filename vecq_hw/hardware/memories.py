@@ -56,3 +56,13 @@ def search_levels(stage: stages.Threshold) -> tuple[list[Array], Array]:
     gaps = (1 << level for level in range(stage.levels, 0, -1))
     levels = [by_lane(padded[:, gap // 2 - 1 :: gap], stage.lanes) for gap in gaps]
     return levels, by_lane(falls.astype(np.int64), stage.lanes)
+
+
+def bit_rows(values: Array, bits: int) -> Array:
+    """The lowest `bits` bits of all values of each row, one to a byte, the lowest first."""
+    rows = values.reshape(len(values), -1)
+    rows = rows if bits <= 8 or rows.dtype == object else rows.astype(np.int64)
+    plane = np.empty((*rows.shape, bits), np.uint8)
+    for bit in range(bits):
+        plane[..., bit] = (rows >> bit) & 1
+    return plane.reshape(len(rows), -1)

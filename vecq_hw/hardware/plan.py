@@ -10,7 +10,8 @@ from typing import Any
 
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware import fifos, placement, stages, wiring
+from vecq_hw.hardware import fifos, packets, placement, stages, wiring
+from vecq_hw.hardware.loadable import loadable
 from vecq_hw.hardware.lowering import (
     Folding,
     can_unroll,
@@ -32,20 +33,26 @@ _MAX_SEARCH_LEVELS = 16
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """`foldings` has an entry for each key of `choices(graph)`; `fifo_depths` overrides depths."""
+    """`foldings` has an entry for each key of `choices`; `fifo_depths` overrides depths."""
 
     graph: ir.Graph
     foldings: Mapping[str, Folding]
     clock_mhz: float = DEFAULT_CLOCK_MHZ
     part: Part | None = None
     fifo_depths: Mapping[str, int] = field(default_factory=dict)
+    load_weights: bool = False
 
     def __repr__(self) -> str:
         return f"<hardware plan: {len(self.design.stages)} stages, {self.cycles:,} cycles a frame>"
 
     @cached_property
+    def built_graph(self) -> ir.Graph:
+        """The graph with the ops and ranges that the design has."""
+        return loadable(self.graph) if self.load_weights else self.graph
+
+    @cached_property
     def _sized(self) -> tuple[Design, list[str]]:
-        design = wiring.wire(self.graph, self.foldings)
+        design = wiring.wire(self.built_graph, self.foldings)
         for stage in design.walk():
             _check(stage)
         for region in [design, *(s.body for s in design.walk() if isinstance(s, stages.Scan))]:
@@ -85,6 +92,16 @@ class Plan:
         return [stage.port for stage in self.design.outputs]
 
     @property
+    def weight_port(self) -> Port | None:
+        """The input that takes `pack_weights(plan)` once after each reset, if there is one."""
+        return packets.port_for(self.design.loading) if self.load_weights else None
+
+    @property
+    def ports(self) -> list[Port]:
+        """All AXI4-Stream ports of the top."""
+        return [*self.inputs, *self.outputs, *filter(None, [self.weight_port])]
+
+    @property
     def cycles(self) -> int:
         """Cycles from one frame to the next."""
         return self.design.cycles
@@ -115,7 +132,7 @@ class Plan:
         room = placement.room_in(part)
         held = part.brams * placement.family_of(part).bram_bits
         short = used.beyond(Resources(part.luts, part.dsps, room.brams, part.urams))
-        if short and self.weight_bits > held:
+        if short and self.weight_bits > held and not (self.design.loading and part.urams):
             notes.append(
                 f"The weights do not fit the {part.board}: they take {self.weight_bits:,} bits, "
                 f"and its block RAM holds {held:,}. Use fewer bits a weight, "
@@ -164,11 +181,12 @@ class Plan:
         by_name = {stage.name: stage for stage in self.design.walk()}
         folding = {
             name: {"node": label} | _entry(self.foldings[name], by_name.get(name), keys)
-            for name, label, keys in choices(self.graph)
+            for name, label, keys in choices(self.built_graph)
         }
         head = {"format": FORMAT, "version": VERSION}
         head |= {key: figures.pop(key) for key in ("part", "clock_mhz")}
         head["part"] = self.part and as_stored(self.part)
+        head["load_weights"] = self.load_weights
         body = {"folding": folding, "fifo_depths": dict(self.fifo_depths), "figures": figures}
         return _layout(head | body) + "\n"
 
@@ -220,6 +238,10 @@ def _check(stage: Stage) -> None:
         cause = f"has a word of {max(widths):,} bits, and a stream holds {MAX_WORD_BITS:,}"
     elif isinstance(stage, stages.Threshold) and stage.levels > _MAX_SEARCH_LEVELS:
         cause = f"would search over {1 << _MAX_SEARCH_LEVELS:,} thresholds a channel"
+    elif isinstance(stage, stages.Mac) and stage.loads and stage.depth > packets.MOST_WORDS:
+        raise VecQError(
+            f"Stage {stage.name} ({stage.label!r}) has too many words to load. Give it more PEs."
+        )
     else:
         return
     raise VecQError(f"Stage {stage.name} ({stage.label!r}) {cause}. Choose a smaller folding.")

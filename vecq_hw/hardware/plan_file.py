@@ -16,7 +16,16 @@ from vecq_hw.hardware.parts import Part, find_part, listed_part
 from vecq_hw.hardware.plan import FORMAT, FORMS, VERSION, WINDOWS, Plan, choices
 from vecq_hw.hardware.planner import check_rate
 
-_KEYS = ("format", "version", "part", "clock_mhz", "folding", "fifo_depths", "figures")
+_KEYS = (
+    "format",
+    "version",
+    "part",
+    "clock_mhz",
+    "load_weights",
+    "folding",
+    "fifo_depths",
+    "figures",
+)
 _MAX_DEPTH, _MOST_ADDERS = 1 << 26, 64
 
 
@@ -61,6 +70,8 @@ def _parse(data: Any, graph: ir.Graph) -> Plan:
         )
     _known("The plan", data, _KEYS)
     entries = _table("folding", data.get("folding"))
+    if not isinstance(load_weights := data.get("load_weights", False), bool):
+        raise VecQError("load_weights must be true or false.")
     wanted = {name: keys for name, _, keys in choices(graph)}
     depths = _table("fifo_depths", data.get("fifo_depths", {}))
     if wanted.keys() != entries.keys() and _names_are_as_written(entries, data.get("figures")):
@@ -77,6 +88,7 @@ def _parse(data: Any, graph: ir.Graph) -> Plan:
         check_rate("clock_mhz", data.get("clock_mhz")),
         _part(data.get("part")),
         {name: _count(f"The depth of {name!r}", d, _MAX_DEPTH) for name, d in depths.items()},
+        load_weights,
     )
 
 

@@ -10,6 +10,7 @@ from vecq_hw.errors import VecQError
 from vecq_hw.hardware import fitting, stages, wiring
 from vecq_hw.hardware.folding import TooSlowError, fold, fold_near
 from vecq_hw.hardware.goal import Goal
+from vecq_hw.hardware.loadable import loadable
 from vecq_hw.hardware.parts import PartLike, find_part
 from vecq_hw.hardware.plan import DEFAULT_CLOCK_MHZ, Plan
 from vecq_hw.hardware.wiring import Foldings
@@ -29,6 +30,7 @@ def make_plan(
     clock_mhz: float | None = None,
     part: PartLike | None = None,
     target: str = "hls",
+    load_weights: bool = False,
 ) -> Plan:
     """The cheapest plan that reaches `fps`, else the fastest to fit `part`, else a modest one.
 
@@ -39,6 +41,8 @@ def make_plan(
         part: The name of a listed board or device, a `Part`, its fields, or a JSON file of them.
         target: A plan for "hls" serves both back ends. One for "verilog" may have arrays of more
             multipliers than Vitis HLS copes with.
+        load_weights: Whether weights and thresholds come over a port after each reset. They can
+            then lie in UltraRAM, and be replaced by `pack_weights` with no new bitstream.
 
     Returns:
         The plan. With both `fps` and `part`, its `shortages` say what the part lacks.
@@ -54,8 +58,14 @@ def make_plan(
     if target not in _TARGETS:
         raise VecQError(f"A plan's target is {' or '.join(map(repr, _TARGETS))}, not {target!r}.")
     goal = Goal(None if part is None else find_part(part), for_vitis=target == "hls")
+    plan = _planned(loadable(graph) if load_weights else graph, fps, clock, goal)
+    return replace(plan, graph=graph, load_weights=True) if load_weights else plan
+
+
+def _planned(graph: ir.Graph, fps: float | None, clock: float, goal: Goal) -> Plan:
     if fps is not None or goal.part:
-        goal = replace(goal, adders_per_cycle=min(4, max(1, int(1000 / clock / _ADDER_NS))))
+        adders = min(4, max(1, int(1000 / clock / _ADDER_NS)))
+        goal = replace(goal, whole_windows=True, adders_per_cycle=adders)
     if fps is not None:
         return _for_rate(graph, check_rate("The frame rate", fps), clock, goal)
     if goal.part:

@@ -11,6 +11,7 @@ from functools import singledispatch
 
 from vecq_hw import ir
 from vecq_hw.hardware import stages
+from vecq_hw.hardware.families import ULTRA_BITS
 from vecq_hw.hardware.storage import Memory, distinct, power_of_two
 from vecq_hw.hardware.streams import MIN_DEPTH, Stream, folds
 
@@ -28,9 +29,10 @@ class Structure:
         for kind, amount in amounts.items():
             self.logic[kind] = self.logic.get(kind, 0) + amount
 
-    def rom(self, role: str, depth: int, width: int, copies: int = 1) -> None:
+    def rom(self, role: str, depth: int, width: int, copies: int = 1, loaded: bool = False) -> None:
         if width:
-            self.memories[role] = Memory(depth, width, copies)
+            self.memories[role] = Memory(depth, width, copies, written=loaded)
+            self.add(luts=2 * loaded * copies * folds(width, ULTRA_BITS))
 
     def ram(self, role: str, beats: int, width: int, copies: int = 1) -> None:
         self.memories[role] = Memory(power_of_two(beats), width, copies, written=True)
@@ -87,7 +89,13 @@ def _threshold(stage: stages.Threshold, it: Structure) -> None:
     it.add(counter=_log2(stage.table_folds))
     it.add(threshold_level=stage.lanes * stage.levels * stage.threshold_bits)
     for level in range(stage.levels):
-        it.rom(f"level{level}", stage.table_folds << level, stage.threshold_bits, stage.lanes)
+        it.rom(
+            f"level{level}",
+            stage.table_folds << level,
+            stage.threshold_bits,
+            stage.lanes,
+            stage.loads,
+        )
 
 
 @_build.register
@@ -145,7 +153,7 @@ def _mac(stage: stages.Mac, it: Structure) -> None:
     bits, planes = x.tensor.bits, stage.pe * grid.bits
     it.add(counter=2 * _log2(stage.depth), accumulator=y.width * (stage.in_folds > 1))
     it.add(select=bits * (-stage.group_inputs % stage.simd))
-    it.rom("weights", stage.depth, planes * stage.simd)
+    it.rom("weights", stage.depth, planes * stage.simd, loaded=stage.loads)
     if min(stage.in_folds, stage.out_folds) > 1:
         it.ram("replay", stage.in_folds, x.width)
     if stage.per_dsp > 1:
@@ -158,8 +166,12 @@ def _mac(stage: stages.Mac, it: Structure) -> None:
     units = stage.pe if stage.depthwise else 1
     pairs, total = folds(stage.simd, 2), bits + _log2(stage.simd)
     # With few words, many PEs and planes meet the same weights, and share their logic.
-    picks = planes if stage.depthwise else distinct(planes, stage.depth * min(stage.simd, 2))
-    it.add(pick=picks * (pairs * bits + stage.simd // 2) * (stage.depth > 1))
+    picks = (
+        planes
+        if stage.depthwise or stage.loads
+        else distinct(planes, stage.depth * min(stage.simd, 2))
+    )
+    it.add(pick=picks * (pairs * bits + stage.simd // 2) * (stage.depth > 1 or stage.loads))
     it.add(pair_tree=planes * _tree(pairs, bits + 1) + units * _tree(stage.simd, bits))
     it.add(plane_tree=(planes - stage.pe) * total)
     it.add(correction=(stage.pe + units) * (total + grid.bits) * (grid.step == 2))

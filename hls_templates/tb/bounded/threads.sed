@@ -3,6 +3,6 @@
 /^#pragma HLS DATAFLOW/,/^}/ {
   s/^#pragma HLS DATAFLOW.*/  bounded::Region region;/
   s/^#pragma HLS STREAM variable=\([A-Za-z0-9_]*\) depth=\([0-9]*\).*/\1.bound(\2);/
-  /^  vecq::Stream</!s/^  \([A-Za-z].*)\);$/  region.add([\&] { \1; });/
+  /^  vecq::[SP]/!s/^  \([A-Za-z].*)\);$/  region.add([\&] { \1; });/
   s/^}/  region.run(); }/
 }

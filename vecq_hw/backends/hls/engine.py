@@ -14,7 +14,7 @@ from vecq_hw import ir
 from vecq_hw.backends import builds, common
 from vecq_hw.backends.hls.project import sources
 from vecq_hw.errors import MissingToolError, VecQError
-from vecq_hw.hardware import Plan, make_plan
+from vecq_hw.hardware import Plan, make_plan, pack_weights
 from vecq_hw.ir import Array
 
 #: One translation unit, since most of a small build goes into reading ap_int.h.
@@ -43,6 +43,8 @@ def load(graph: ir.Graph, *, plan: Plan | None = None) -> Callable[[Sequence[Arr
         lambda folder: common.run_tool(command, folder, "Compiling the HLS code"),
     )
 
+    weights = pack_weights(plan) if plan.load_weights else b""
+
     def run(codes: Sequence[Array]) -> list[Array]:
         if not len(codes[0]):
             return [np.zeros((0, *y.shape), np.int64) for y in graph.outputs]
@@ -50,6 +52,8 @@ def load(graph: ir.Graph, *, plan: Plan | None = None) -> Callable[[Sequence[Arr
             folder = Path(scratch)
             for port, frames in zip(plan.inputs, codes, strict=True):
                 (folder / f"{port.name}.bin").write_bytes(port.pack(frames))
+            if weights:
+                (folder / "weights.bin").write_bytes(weights)
             # hls::stream only prints a warning when it is misused, and carries on.
             text = common.run_tool([built / "bench", "."], folder, "The HLS simulation")
             if "WARNING" in text:

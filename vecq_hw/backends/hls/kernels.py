@@ -11,8 +11,9 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.backends.hls.circuit_functions import circuit_lines
 from vecq_hw.backends.hls.cpp import Memory, ap_type, bank_bits, binding, place_type
+from vecq_hw.backends.hls.loading import loading_function
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware import memories, stages, steps, structure
+from vecq_hw.hardware import memories, packets, stages, steps, structure
 from vecq_hw.hardware.lowering import MAX_UNROLL
 from vecq_hw.hardware.stages import Design, Stage
 from vecq_hw.ir import Array
@@ -39,6 +40,8 @@ class Kernel:
     memories: list[Memory] = field(default_factory=list)
     #: The pragmas that put its constant memories and the FIFOs that it writes in their places.
     bindings: list[str] = field(default_factory=list)
+    #: The lines of the function that it calls, if that is generated.
+    function: list[str] = field(default_factory=list)
 
 
 def kernels_of(design: Design) -> dict[Stage, Kernel]:
@@ -49,6 +52,10 @@ def kernels_of(design: Design) -> dict[Stage, Kernel]:
             found |= kernels_of(stage.body) | _body_ends(stage.body)
         _check_unrolling(stage)
         found[stage] = _kernel(stage)
+        if stage.loads:
+            call, function = loading_function(stage)
+            members = [*found[stage].members, _constant("PACKETS", packets.packet_count(stage))]
+            found[stage] = Kernel(found[stage].header, call, members, function=function)
     for stage, kernel in found.items():
         kernel.bindings = [binding(m.name, "rom_1p", m.place) for m in kernel.memories if m.place]
         kernel.bindings += [

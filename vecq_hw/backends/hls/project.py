@@ -12,6 +12,7 @@ from vecq_hw.backends.common import Files
 from vecq_hw.backends.hls import cpp
 from vecq_hw.backends.hls.kernels import kernels_of
 from vecq_hw.backends.meaning import Meaning
+from vecq_hw.backends.weight_files import weight_files
 from vecq_hw.hardware import Plan, make_plan, stages
 from vecq_hw.hardware.parts import PARTS
 from vecq_hw.ir import Array
@@ -43,6 +44,7 @@ def render(
         period=f"{1000 / plan.clock_mhz:.3f}",
         edges=graph.input_edges + graph.output_edges,
     )
+    files |= weight_files(plan)
     codes, expected = common.bench_codes(graph, vectors)
     for port, frames in zip(plan.inputs + plan.outputs, [*codes, *expected], strict=True):
         files[f"vectors/{port.name}.hex"] = port.hex_lines(frames)
@@ -51,7 +53,7 @@ def render(
 
 def sources(plan: Plan, name: str) -> Files:
     """The C++ of the design and of its bench."""
-    kernels, ports = kernels_of(plan.design), plan.inputs + plan.outputs
+    kernels, ports = kernels_of(plan.design), plan.ports
     arguments = (f"\n    hls::stream<ap_axiu<{p.width}, 0, 0, 0>>& {p.name}" for p in ports)
     named = {f: f"{name}_{f}" for f in ("top.cpp", "top.hpp", "config.hpp", "weights.hpp")}
     return _copies("vecq/*.hpp", "tb/*.hpp") | _fill(

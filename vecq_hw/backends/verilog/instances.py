@@ -215,7 +215,10 @@ def _mac(stage: stages.Mac, it: Instance) -> None:
     if stage.per_dsp > 1:
         it.set(PER_DSP=stage.per_dsp, FIELD_BITS=stage.field_bits)
     it.set(STEP_BITS=min(step_bits, y.bits), OUT_BITS=y.bits)
-    it.with_file("weights", hex_words((memories.weight_codes(stage), grid.bits)))
+    if stage.loads:
+        it.set(LOADED=True)
+    else:
+        it.with_file("weights", hex_words((memories.weight_codes(stage), grid.bits)))
 
 
 @_configure.register
@@ -226,6 +229,9 @@ def _threshold(stage: stages.Threshold, it: Instance) -> None:
     it.set(LO=op.base, HI=op.base + op.thresholds.shape[1])
     places = (stage.places[f"level{level}"] for level in reversed(range(len(levels))))
     it.set(LEVEL_PLACES=Literal(f"128'h{'_'.join(map(place_digits, places))}"))
+    if stage.loads:
+        it.set(LOADED=True)
+        return
     for level, tables in enumerate(levels):
         numbers = range(level, stage.lanes * len(levels), len(levels))
         files = {

@@ -11,6 +11,7 @@ from vecq_hw.backends.amd import amd_files
 from vecq_hw.backends.meaning import Meaning
 from vecq_hw.backends.verilog import tools
 from vecq_hw.backends.verilog.instances import check_supported, instance_of
+from vecq_hw.backends.weight_files import weight_files
 from vecq_hw.hardware import Plan, make_plan, stages
 from vecq_hw.ir import Array
 
@@ -38,6 +39,7 @@ def render(
     else:
         memories = (file for file in files if file.startswith("mem/"))
         files |= amd_files(plan, name, "verilog", [*tools.sources(files), *memories])
+    files |= weight_files(plan)
     ports = zip([*plan.inputs, *plan.outputs], [*codes, *expected], strict=True)
     files |= {f"vectors/{port.name}.hex": port.hex_lines(values) for port, values in ports}
     return files | Meaning.of(graph, name).files | {"plan.json": plan.to_json()}

@@ -12,6 +12,7 @@ from pathlib import Path
 from vecq_hw import ir
 from vecq_hw.backends import builds, common
 from vecq_hw.backends.verilog import project, tools
+from vecq_hw.backends.weight_files import weight_files
 from vecq_hw.errors import MissingToolError, VecQError
 from vecq_hw.hardware import Plan
 from vecq_hw.ir import Array
@@ -29,11 +30,13 @@ def load(graph: ir.Graph, *, plan: Plan | None = None) -> Callable[[Sequence[Arr
 class BenchResult:
     """What came out, and the bench's figures: latency, cycles a frame and array busy.
 
-    The last two are missing if there were too few frames for a steady state.
+    The last two are missing if there were too few frames for a steady state. A run of up to 16
+    frames also has the cycle in which each frame ended.
     """
 
     outputs: list[Array]
     figures: dict[str, float]
+    frame_ends: list[int]
 
 
 class Bench:
@@ -44,16 +47,25 @@ class Bench:
         self.folder = build(project.design_files(plan, "model", 0))
 
     def run(
-        self, codes: Sequence[Array], *, stall: int = 0, seed: int = 0, reset: int = 0
+        self,
+        codes: Sequence[Array],
+        *,
+        stall: int = 0,
+        seed: int = 0,
+        reset: int = 0,
+        weights: bytes | None = None,
     ) -> BenchResult:
         """Send the frames back to back, with every port pausing in `stall` percent of cycles.
 
         In the cycle `reset`, if that is not 0, the design is reset and the run starts again.
+        A design that loads its weights gets the plan's own, unless `weights` has others.
         """
         with tempfile.TemporaryDirectory() as scratch:
             vectors = Path(scratch)
             for port, values in zip(self.plan.inputs, codes, strict=True):
                 (vectors / f"{port.name}.hex").write_text(port.hex_lines(values))
+            if loaded := weight_files(self.plan, weights):
+                (vectors / "weights.hex").write_text(str(loaded["vectors/weights.hex"]))
             options = {"frames": len(codes[0]), "stall": stall, "seed": seed, "reset": reset}
             command = [str(self.folder / "build" / "bench"), "+record", f"+vectors={vectors}"]
             command += [f"+{key}={value}" for key, value in options.items()]
@@ -65,7 +77,8 @@ class Bench:
                 beats = (vectors / f"{port.name}.hex").read_text().split()
                 outputs.append(port.unpack(b"".join(bytes.fromhex(beat)[::-1] for beat in beats)))
         figures = re.findall(r"^([a-z ]+): ([0-9.]+)", report, re.MULTILINE)
-        return BenchResult(outputs, {key: float(value) for key, value in figures})
+        ends = [int(cycle) for cycle in re.findall(r"a frame ends in cycle (\d+)", report)]
+        return BenchResult(outputs, {key: float(value) for key, value in figures}, ends)
 
 
 def find_verilator() -> list[str]:

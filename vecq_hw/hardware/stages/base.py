@@ -33,6 +33,11 @@ class Stage:
         return max(stream.beats for stream in self.inputs + self.outputs)
 
     @property
+    def loads(self) -> bool:
+        """Whether its constants come over the `weights` port."""
+        return False
+
+    @property
     def weight_bits(self) -> int:
         return 0
 

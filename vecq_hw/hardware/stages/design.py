@@ -34,6 +34,11 @@ class Design:
     def outputs(self) -> list[Output]:
         return [stage for stage in self.stages if isinstance(stage, Output)]
 
+    @property
+    def loading(self) -> list[Stage]:
+        """The stages that load their constants, in the order that packets number them."""
+        return [stage for stage in self.stages if stage.loads]
+
     def walk(self) -> list[Stage]:
         """Every stage, those of a Scan's body before the Scan."""
         return [

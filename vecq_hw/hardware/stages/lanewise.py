@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from vecq_hw import ir
+from vecq_hw.hardware.loadable import is_loaded
 from vecq_hw.hardware.stages.base import Stage
 from vecq_hw.hardware.streams import folds
 from vecq_hw.ir import Array
@@ -36,6 +37,10 @@ class Threshold(Lanewise):
         if not isinstance(self.source, ir.Threshold):
             return self.source.as_threshold(self.inputs[0].tensor)
         return self.source
+
+    @property
+    def loads(self) -> bool:
+        return is_loaded(self.source)
 
     @property
     def levels(self) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from vecq_hw import ir
+from vecq_hw.hardware.loadable import is_loaded
 from vecq_hw.hardware.stages.base import Stage
 from vecq_hw.hardware.streams import folds
 
@@ -70,6 +71,10 @@ class Mac(Stage):
     @property
     def cycles(self) -> int:
         return self.outputs[0].tensor.pixels * self.depth
+
+    @property
+    def loads(self) -> bool:
+        return is_loaded(self.op)
 
     @property
     def weight_bits(self) -> int:

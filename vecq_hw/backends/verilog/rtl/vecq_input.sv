@@ -19,6 +19,6 @@ module vecq_input #(
   vecq_resize #(.LANES(LANES), .IN_BITS(SLOT_BITS), .OUT_BITS(OUT_BITS))
       cut (.given(tdata), .resized(out_data));
 
-  assign out_valid = tvalid;
+  assign out_valid = tvalid && !rst;
   assign tready = out_ready && !rst;
 endmodule

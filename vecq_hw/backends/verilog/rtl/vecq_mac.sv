@@ -23,10 +23,12 @@ module vecq_mac #(
     parameter int OUT_BITS = 10,
     parameter int WEIGHTS_PLACE = 0,
     parameter int REPLAY_PLACE = 0,
+    parameter bit LOADED = 0,  // by `load`, and not from files; see vecq_store
     parameter FILE = ""
 ) (
     input  logic clk,
     input  logic rst,
+    input  logic [112:0] load,
     input  logic [(DEPTHWISE ? PE : 1)*SIMD*IN_BITS-1:0] in_data,
     input  logic in_valid,
     output logic in_ready,
@@ -77,8 +79,9 @@ module vecq_mac #(
   vecq_counter #(.COUNT(WORDS)) words (.clk, .rst, .step, .value(word), .last(unused_last));
   vecq_delay #(.BITS(A), .CYCLES(REPLAY - 1))
       beside_replay (.clk, .enable, .now(word), .later(address));
-  vecq_rom #(.WORDS(WORDS), .BITS(UNITS * K), .PLACE(WEIGHTS_PLACE), .FILE(FILE))
-      weights (.clk, .enable, .address, .word(codes));
+  vecq_store #(
+      .WORDS(WORDS), .BITS(UNITS * K), .PLACE(WEIGHTS_PLACE), .LOADED(LOADED), .FILE(FILE)
+  ) weights (.clk, .load, .enable, .address, .word(codes));
 
   logic [UNITS*S-1:0] sums;
   logic [PE*Y-1:0] terms;

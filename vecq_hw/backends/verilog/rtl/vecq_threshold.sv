@@ -14,10 +14,12 @@ module vecq_threshold #(
     parameter longint HI = 3,
     parameter int OUT_BITS = 2,
     parameter logic [127:0] LEVEL_PLACES = 0,  // a byte for each level, the first lowest
+    parameter bit LOADED = 0,  // by `load`, and not from files; see vecq_store
     parameter FILES = ""
 ) (
     input  logic clk,
     input  logic rst,
+    input  logic [112:0] load,
     input  logic [LANES*IN_BITS-1:0] in_data,
     input  logic in_valid,
     output logic in_ready,
@@ -42,8 +44,10 @@ module vecq_threshold #(
       folds (.clk, .rst, .step(in_valid && enable), .value(fold), .last(unused_last));
   vecq_delay #(.BITS(F), .CYCLES(3 * LEVELS - 2))
       beside_search (.clk, .enable, .now(fold), .later(late_fold));
-  vecq_rom #(.WORDS(FOLDS), .BITS(LANES), .FILE(FILES == "" ? "" : {FILES, "_falls"}))
-      flags (.clk, .enable, .address(late_fold), .word(falls));
+  vecq_store #(
+      .WORDS(FOLDS), .BITS(LANES), .LOADED(LOADED), .FIRST(LANES * LEVELS),
+      .FILE(FILES == "" ? "" : {FILES, "_falls"})
+  ) flags (.clk, .load, .enable, .address(late_fold), .word(falls));
   vecq_resize #(.LANES(LANES), .IN_BITS(IN_BITS), .SIGNED(IN_SIGNED), .OUT_BITS(W))
       widen (.given(in_data), .resized(values));
 
@@ -63,8 +67,10 @@ module vecq_threshold #(
         assign {path, given} = {level[l-1].next_path, level[l-1].value};
       end
 
-      vecq_rom #(.WORDS(FOLDS << l), .BITS(W), .PLACE(PLACE), .FILE(FILES == "" ? "" : NAME))
-          rom (.clk, .enable, .address(path[A-1:0]), .word(threshold));
+      vecq_store #(
+          .WORDS(FOLDS << l), .BITS(W), .PLACE(PLACE), .LOADED(LOADED), .FIRST(p * LEVELS + l),
+          .FILE(FILES == "" ? "" : NAME)
+      ) thresholds (.clk, .load, .enable, .address(path[A-1:0]), .word(threshold));
       vecq_delay #(.BITS(F + l), .CYCLES(2)) paths (.clk, .enable, .now(path), .later(held_path));
       vecq_delay #(.BITS(W), .CYCLES(l == 0 ? 2 : 3))
           beside_rom (.clk, .enable, .now(given), .later(value));
