@@ -3,6 +3,7 @@
 import os
 import random
 import runpy
+from pathlib import Path
 
 import cocotb
 import numpy as np
@@ -16,6 +17,7 @@ from tests.boards.dma import Overlay
 HOST = runpy.run_path("host.py")
 with np.load("case.npz") as case:
     X, Y = ([case[name] for name in case if name[0] == letter] for letter in "xy")
+WEIGHTS = [path.read_bytes() for path in Path().glob("weights.bin")]
 BATCHED = os.environ["COCOTB_TOPLEVEL"] == "system"
 
 
@@ -23,6 +25,7 @@ class Fabric:
     def __init__(self, dut):
         self.dut, pauses = dut, random.Random(0)
         self.sources = [self._end(AxiStreamSource, f"in{i}") for i in range(len(X))]
+        self.sources += [self._end(AxiStreamSource, "weights") for _ in WEIGHTS]
         self.sinks = [self._end(AxiStreamSink, f"out{i}") for i in range(len(Y))]
         for end in self.sources + self.sinks:
             end.log.setLevel("ERROR")
@@ -65,6 +68,8 @@ async def packets_end_where_they_should_after_a_reset_in_mid_frame(dut):
     fabric, batches = Fabric(dut), [slice(0, 1), slice(1, 4), slice(4, 5), slice(5, None)]
     for cycles in (41, 0):
         await fabric.reset()
+        for data in WEIGHTS:
+            fabric.send(len(X), data)
         for rows in batches:
             for i, frames in enumerate(HOST["pack"]([x[rows] for x in X])):
                 fabric.send(i, frames.tobytes())
@@ -83,7 +88,9 @@ async def the_host_runs_through_pynqs_dma_driver(dut):
 
     @bridge
     def on_the_processor():
-        overlay = Overlay(fabric, len(X), len(Y))
+        overlay = Overlay(fabric, len(X + WEIGHTS), len(Y))
+        if WEIGHTS:
+            HOST["load_weights"](HOST["weight_channel"](overlay), overlay.allocate, timeout=600)
         for rows in (slice(None), slice(2, 5)):
             inputs, channels = [x[rows] for x in X], HOST["channels"](overlay)
             assert_outputs(HOST["run"](inputs, *channels, overlay.allocate, timeout=600), rows)

@@ -58,7 +58,7 @@ def streams_of(path):
 @pytest.mark.parametrize("part", PARTS, ids=lambda part: part.board)
 def test_the_block_design_is_wired_whole(part, target, tmp_path):
     graph, folder = two_by_three(), tmp_path / "mon modèle [1]"
-    plan = make_plan(graph, fps=2e7, clock_mhz=125, part=part)
+    plan = make_plan(graph, fps=2e7, clock_mhz=125, part=part, load_weights=bool(part.urams))
     vecq_hw.generate(graph, target, folder, name="net", plan=plan)
     _, commands = make_overlay(folder)
     assert (folder / "net.bit").exists() and (folder / "net.hwh").exists()
@@ -67,7 +67,7 @@ def test_the_block_design_is_wired_whole(part, target, tmp_path):
     settings = {cell: dict(zip(s[::2], s[1::2], strict=True)) for cell, s in settings.items()}
     assert [v for k, v in settings["ps"].items() if "FREQMHZ" in k] == ["125"]
 
-    widths = {f"network/{port.name}": port.width for port in plan.inputs + plan.outputs}
+    widths = {f"network/{port.name}": port.width for port in plan.ports}
     if target == "verilog":
         wrapper = streams_of(folder / "vivado/net_wrapper.v")
         assert {f"network/{name}": bits for name, bits in wrapper.items()} == widths
@@ -148,16 +148,16 @@ def test_vitis_synthesizes_once_for_all_later_steps(tmp_path):
 def system_top(commands, plan):
     """The network and the batch module as overlay.tcl joins them, with the DMA's ends as ports."""
     ports, wires, pins = ["input ap_clk", "input ap_rst_n"], [], defaultdict(list)
-    width = {port.name: port.width for port in plan.inputs + plan.outputs}
+    width = {port.name: port.width for port in plan.ports}
     for i, ends in enumerate(commands["connect_bd_intf_net"]):
         ours = [end.split("/") for end in ends if end.startswith(("network/", "batch/"))]
         for signal in SIGNALS if ours else ():
             port = ours[0][1].split("_")[-1]
             bits = {"TDATA": width[port], "TKEEP": width[port] // 8}.get(signal, 1)
             net = f"link{i}_{signal}" if len(ours) == 2 else f"{port}_{signal}"
-            if signal == "TKEEP" and (port.startswith("in") or len(ours) == 2):
+            if signal == "TKEEP" and (not port.startswith("out") or len(ours) == 2):
                 continue
-            inward = port.startswith("in") != (signal == "TREADY")
+            inward = port.startswith("out") == (signal == "TREADY")
             kind = "wire" if len(ours) == 2 else "input" if inward else "output"
             (wires if kind == "wire" else ports).append(f"{kind} [{bits - 1}:0] {net}")
             for cell, interface in ours:
@@ -168,12 +168,15 @@ def system_top(commands, plan):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("top", ["model_wrapper", "system"])
-def test_cocotbext_axi_and_pynq_drive_the_rtl(top, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("top", "loads"), [("model_wrapper", False), ("system", False), ("system", True)]
+)
+def test_cocotbext_axi_and_pynq_drive_the_rtl(top, loads, tmp_path, monkeypatch):
     devices.oracles(), need_tool("iverilog")
     runners = pytest.importorskip("cocotb_tools.runner")
     graph = two_by_three()
     plan, x = designs.folded(graph, lambda: 2), input_codes(graph, 12)
+    plan = make_plan(graph, load_weights=True) if loads else plan
     vecq_hw.generate(graph, "verilog", tmp_path, plan=plan)
     y = {f"y{i}": codes for i, codes in enumerate(plain.run(graph, x))}
     np.savez(tmp_path / "case.npz", x0=x[0], x1=x[1], **y)

@@ -45,6 +45,7 @@ def generate(
     fps: options.Fps = None,
     clock_mhz: options.ClockMhz = None,
     part: options.Part = None,
+    load_weights: options.LoadWeights = False,
     board: options.Board = None,
     baud: options.Baud = None,
     ram: options.Ram = None,
@@ -61,6 +62,8 @@ def generate(
     chosen = engines.load_board(target.value, board, baud)
     if chosen and (clock_mhz, part) != (None, None):
         raise VecQError("--board fixes the clock and the part. Leave out --clock-mhz and --part.")
+    if chosen and load_weights:
+        raise VecQError("A board's bitstream holds its weights. Leave out --load-weights.")
     budgets = _budgets(target, ram=ram, flash=flash)
     graph = options.load_graph(model, input_format)
     reading = raw_pixels, None, label_column, ignore_column, image_size
@@ -74,7 +77,9 @@ def generate(
             plan: Plan | None = boards.plan_for_board(graph, chosen, fps=fps, plan=saved)
         else:
             planned_for = "verilog" if target == Target.verilog else "hls"
-            plan = options.load_plan(graph, plan_file, fps, clock_mhz, part, planned_for)
+            plan = options.load_plan(
+                graph, plan_file, fps, clock_mhz, part, planned_for, load_weights
+            )
         if plan is None and target != Target.c:
             plan = hardware.make_plan(graph)
         files = engines.render(graph, target.value, name, plan, x, board=chosen)

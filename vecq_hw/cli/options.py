@@ -90,6 +90,14 @@ Part = Annotated[
         rich_help_panel=_PLAN,
     ),
 ]
+LoadWeights = Annotated[
+    bool,
+    typer.Option(
+        "--load-weights",
+        help="Send the weights over a port after each reset, so that they can lie in UltraRAM.",
+        rich_help_panel=_PLAN,
+    ),
+]
 Ram = Annotated[
     str | None,
     typer.Option(
@@ -169,15 +177,18 @@ def load_plan(
     clock_mhz: float | None = None,
     part: str | None = None,
     target: str = "hls",
+    load_weights: bool = False,
 ) -> Plan | None:
     """The plan that the options ask for; None if they ask for none."""
-    aimed = (fps, clock_mhz, part) != (None, None, None)
+    aimed = load_weights or (fps, clock_mhz, part) != (None, None, None)
     if file is None and not aimed:
         return None
     from vecq_hw.hardware import make_plan, read_plan
 
     if file is None:
-        return make_plan(graph, fps=fps, clock_mhz=clock_mhz, part=part, target=target)
+        return make_plan(
+            graph, fps=fps, clock_mhz=clock_mhz, part=part, target=target, load_weights=load_weights
+        )
     if aimed:
         raise VecQError("--plan fixes the folding, clock and part. Leave out the other options.")
     return read_plan(file, graph)

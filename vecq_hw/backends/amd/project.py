@@ -31,6 +31,7 @@ def amd_files(plan: Plan, name: str, target: str, sources: Iterable[str] = ()) -
         "target": target,
         "plan": plan,
         "part": part,
+        "sent": [port for port in plan.ports if port not in plan.outputs],
         "board_files": _BOARD_FILES.get(part.board),
         "obstacle": _obstacle(plan, part.board),
         "sources": list(sources),
@@ -56,7 +57,7 @@ def _obstacle(plan: Plan, board: str) -> str | None:
     """Why there can be no overlay. The rest of the project is of use all the same."""
     if board not in _BOARD_FILES:
         return f"There is no block design for the {board}, only for {', '.join(_BOARD_FILES)}."
-    for port in plan.inputs + plan.outputs:
+    for port in plan.ports:
         if port.width not in _DMA_WIDTHS:
             return (
                 f"The port {port.name} has {port.width} bits, and a DMA takes a power of two up "

@@ -35,6 +35,8 @@ def plan_for_board(
     In the last case it is slower if it must be to fit. What cannot fit is refused.
     """
     advice = "Leave out the plan and the frame rate, to try the smallest design."
+    if plan is not None and plan.load_weights:
+        raise VecQError("A board's bitstream holds its weights. Plan without loading them.")
     if plan is not None:
         plan = _moved(plan.check_graph(graph), board)
     elif fps is not None:
