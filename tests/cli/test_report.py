@@ -164,3 +164,13 @@ def test_without_the_original_a_clipped_activation_is_found(tmp_path):
 def test_the_verdict(before, after, mood, headline):
     verdict = judge(DataDescription(original=before), after)
     assert verdict.mood == mood and headline in verdict.headline
+
+
+def test_a_part_that_holds_no_design_still_gets_a_page(demo_folder, tmp_path):
+    part = {"board": "tiny", "device": "tiny", "luts": 100, "dsps": 0, "brams": 0}
+    (tmp_path / "part.json").write_text(json.dumps(part))
+    options = ("--part", tmp_path / "part.json", "--ram", "100", "--flash", "1M")
+    done = run_cli("report", demo_folder / "model.onnx", *options, "--out", tmp_path / "r.html")
+    assert done.returncode == 0, done.stderr
+    over = browse(tmp_path / "r.html", 1280, tmp_path)["over"]
+    assert {"RAM", "LUTs"} <= set(over) and "Flash" not in over

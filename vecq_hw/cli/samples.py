@@ -5,11 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from vecq_hw.cli.console import warn
 from vecq_hw.data import DataDescription, images, read_inputs, read_labels, readers
 from vecq_hw.data.columns import ColumnChoice
 from vecq_hw.errors import VecQError
-from vecq_hw.ir import Array, Graph
+from vecq_hw.ir import Array, Graph, Tensor
 from vecq_hw.ir.edges import EXACT
 
 
@@ -37,6 +39,9 @@ class SampleFiles:
     def inputs(self, labels: Path | None = None) -> dict[str, Array]:
         """If `labels` is another file, a named column may be in either of the two."""
         edges = {edge.name: edge for edge in self.graph.input_edges}
+        tensors = dict(
+            zip((e.name for e in self.graph.input_edges), self.graph.inputs, strict=True)
+        )
         found: dict[str, Array] = {}
         for name, path in self._paths().items():
             edge, first = edges[name], not found
@@ -59,6 +64,8 @@ class SampleFiles:
                 ignore_columns=choice.ignored,
                 limit=self.limit,
             )
+            if edge.rounding == EXACT and not self.raw:
+                found[name] = _centred(found[name], tensors[name], name)
         return found
 
     def labels(self, path: Path | None) -> Array | None:
@@ -108,3 +115,11 @@ class SampleFiles:
         elif not len(paths) == len(given) == len(names):
             raise VecQError(f"Give --input NAME=PATH once for each input of the model: {names}.")
         return {name: Path(path) for name, path in paths.items()}
+
+
+def _centred(x: Array, tensor: Tensor, name: str) -> Array:
+    """Pixels for an int8 input, as TFLite's image models take them."""
+    if x.dtype != np.uint8 or (tensor.lo, tensor.hi) != (-128, 127):
+        return x
+    warn(f"The input {name!r} is int8, so it is given each pixel minus 128.")
+    return (x ^ 128).view(np.int8)

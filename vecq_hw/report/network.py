@@ -36,9 +36,8 @@ class Box:
 
     @property
     def label(self) -> str:
-        return (
-            self.name if len(self.name) <= _LONGEST_LABEL else "…" + self.name[1 - _LONGEST_LABEL :]
-        )
+        name = short_name(self.name)
+        return name if len(name) <= _LONGEST_LABEL else "…" + name[1 - _LONGEST_LABEL :]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from vecq_hw.data.source import listed
 from vecq_hw.ir.source import Layer
 
 _MOST_NAMES = 20
+_LONGEST_NAME = 48
 _NOTED = ("lambda", "sigma", "alpha", "orientation_loss", "modulus_loss")
 
 
@@ -64,7 +65,15 @@ def weight_layers(graph: ir.Graph) -> list[tuple[Layer, ir.Node]]:
 
 def short_name(node: str) -> str:
     """`quantize` calls the quantizer after the layer a.b "activations.a_b". This gives "a_b"."""
-    return node.removeprefix("activations.").removesuffix(".layer")
+    return cut_name(node.removeprefix("activations.").removesuffix(".layer"))
+
+
+def cut_name(name: str) -> str:
+    """TFLite names a layer after all that it fused, with semicolons between."""
+    if len(name) > _LONGEST_NAME:
+        name = name.partition(";")[0] or name
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
 
 
 def size_text(count: float) -> str:

@@ -11,7 +11,7 @@ from rich.table import Table
 from rich.text import Text
 
 from vecq_hw.report.scores import RUN_NAMES, original_facts, verification_facts
-from vecq_hw.report.summary import data_facts, size_text
+from vecq_hw.report.summary import cut_name, data_facts, size_text
 
 if TYPE_CHECKING:
     from vecq_hw.data.scores import Score
@@ -49,7 +49,8 @@ def facts(rows: Iterable[tuple[str, object]]) -> Table:
 def model_table(summary: dict[str, Any]) -> RenderableType:
     rows = [
         (
-            *(layer[key] for key in ("name", "kind", "weights", "weight_bits", "input_bits")),
+            cut_name(layer["name"]),
+            *(layer[key] for key in ("kind", "weights", "weight_bits", "input_bits")),
             *(layer[key] for key in ("accumulator_bits", "output_bits", "macs")),
         )
         for layer in summary["layers"]
@@ -93,7 +94,6 @@ def verification_table(
 
 def plan_table(figures: dict[str, Any]) -> RenderableType:
     keys = (
-        "node",
         "kind",
         "folding",
         "cycles",
@@ -101,18 +101,20 @@ def plan_table(figures: dict[str, Any]) -> RenderableType:
         "estimated_dsps",
         "estimated_brams",
     )
-    rows = [[s[key] for key in keys] for s in figures["stages"] if s["kind"] not in PLUMBING]
+    stages = (s for s in figures["stages"] if s["kind"] not in PLUMBING)
+    rows = [[cut_name(s["node"]), *(s[key] for key in keys)] for s in stages]
     headers = ("Node", "Kind", "Folding", "Cycles", "~LUT", "~DSP", "~BRAM")
     return Group(table(headers, rows, words=3), "", facts(plan_rows(figures)))
 
 
 def plan_rows(figures: dict[str, Any]) -> list[tuple[str, object]]:
     luts, dsps, brams = (figures[f"estimated_{name}"] for name in ("luts", "dsps", "brams"))
+    ultra = f", {count:,} UltraRAMs" if (count := figures["estimated_urams"]) else ""
     return [
         ("Rate, planned", f"{figures['fps']:,.0f} frames/s at {figures['clock_mhz']:g} MHz"),
         ("Cycles per frame", figures["cycles"]),
         ("Latency in cycles", figures["latency_cycles"]),
-        ("Bottleneck", figures["bottleneck"]["node"]),
+        ("Bottleneck", cut_name(figures["bottleneck"]["node"])),
         ("Memory", size_text(figures["memory_bits"] / 8)),
-        ("Resources, estimated", f"{luts:,} LUTs, {dsps:,} DSPs, {brams:,} BRAMs"),
+        ("Resources, estimated", f"{luts:,} LUTs, {dsps:,} DSPs, {brams:,} BRAMs{ultra}"),
     ]
