@@ -19,4 +19,4 @@ def test_image_files_are_given_as_pixels_minus_128(tmp_path):
 
 def test_fused_names_are_cut_in_tables():
     shown = run_cli("inspect", data_path("mlperf-tiny/resnet8_int8.onnx")).stdout
-    assert "conv 3x3" in shown and ";" not in shown
+    assert "conv 3x3" in shown and max(map(len, shown.splitlines())) < 120
