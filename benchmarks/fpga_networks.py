@@ -76,6 +76,15 @@ def mobilenet_v1(weight_bits, act_bits):
     return net.classify(1000)
 
 
+def separable_block(weight_bits, act_bits):
+    """A stem and one block in the manner of MobileNetV1, small enough to synthesize in a minute."""
+    net = Network(14, weight_bits, act_bits)
+    net.conv(128, 3, 2)
+    net.conv(128, 3, groups=128)
+    net.conv(512)
+    return net.classify(200)
+
+
 def mobilenet_v2(weight_bits, act_bits):
     net = Network(224, weight_bits, act_bits)
     net.conv(32, 3, 2)

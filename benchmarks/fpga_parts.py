@@ -16,14 +16,16 @@ from benchmarks import fpga_networks as networks
 from benchmarks.verilog_stages import counts_by_instance
 from vecq_hw.backends import common
 from vecq_hw.backends.verilog.simulation import Bench
-from vecq_hw.hardware import fitting, make_plan
+from vecq_hw.hardware import Part, fitting, make_plan
 from vecq_hw.hardware.resources import UNITS
 from vecq_hw.sim import fast
 
 PYNQ = {"part": "PYNQ-Z2", "clock_mhz": 100}
 ZCU104 = {"part": "ZCU104", "clock_mhz": 185, "load_weights": True}
+SMALL = Part("a small part", "none", luts=20_000, dsps=100, brams=20, urams=4, family="xcup")
 #: The network, its bits per weight and per activation, and what its plan must do.
 DESIGNS = {
+    "block": (networks.separable_block, 4, 4, {"fps": 1_500, **ZCU104, "part": SMALL}),
     "cnv-w1a1": (networks.cnv, 1, 1, {"fps": 10_000, **PYNQ}),
     "cnv-w2a2": (networks.cnv, 2, 2, {"fps": 4_000, **PYNQ}),
     "mobilenet-v1": (networks.mobilenet_v1, 4, 4, {"fps": 900, **ZCU104}),

@@ -38,8 +38,8 @@ struct Beat {
 template <class T, int LANES>
 using Stream = hls::stream<Beat<T, LANES>>;
 
-// The elements of constant memories are machine integers, since a compiler builds an array of ap_int
-// by calling a constructor for each. Synthesis drops the bits that are the same in every element.
+// The elements of long constant memories are machine integers, since an array of ap_int is built by
+// a constructor call for each. Synthesis drops the top bits that no element uses.
 template <int BITS>
 using UnsignedConstant = std::conditional_t<
     BITS <= 16, std::conditional_t<BITS <= 8, std::uint8_t, std::uint16_t>,

@@ -29,6 +29,7 @@ _ROUNDS, _DEARER = 4, 2.5
 _HOPELESS = 3
 #: The fastest plan is found to within this ratio.
 _PRECISION = 1.05
+_LUT_BITS = 64
 
 
 def fits(plan: Plan) -> bool:
@@ -52,9 +53,8 @@ def cheapest(graph: ir.Graph, budget: int, clock: float, goal: Goal) -> tuple[Pl
         if not used.beyond(room):  # only then is it worth sizing the FIFOs
             used = plan.resources
         tried.append((_fullness(used, room), plan, goal))
-        if not (short := used.beyond(room)) or used.at(goal.prices) > _HOPELESS * room.at(
-            goal.prices
-        ):
+        short = used.beyond(room)
+        if not short or used.at(goal.prices) > _HOPELESS * room.at(goal.prices):
             break
         goal = replace(goal, prices=_dearer(goal.prices, short))
     return min(tried, key=lambda attempt: attempt[0])[1:]
@@ -130,17 +130,16 @@ def _why_not(nearest: Plan, goal: Goal, modest: int) -> str:
     for bits in reversed(range(1, min(9, max((op.weights.grid.bits for op in layers), default=0)))):
         if _can_fit(_narrowed(graph, bits), nearest.clock_mhz, goal, modest):
             return " ".join([*lines, f"It would fit with weights of {bits} bit{'s' * (bits > 1)}."])
-    return " ".join([*lines, "Fewer bits per weight would not be enough."])
+    return " ".join([*lines, "Fewer bits per weight alone would not be enough."])
 
 
 def _can_fit(graph: ir.Graph, clock: float, goal: Goal, modest: int) -> bool:
     assert goal.part
     room = room_in(goal.part)
-    held = 64 * room.luts + room.brams * family_of(goal.part).bram_bits
-    if (
-        graph.weight_bits
-        > held + any(is_loaded(n.op) for n in graph.nodes) * room.urams * ULTRA_WORDS * ULTRA_BITS
-    ):
+    held = _LUT_BITS * room.luts + room.brams * family_of(goal.part).bram_bits
+    if any(is_loaded(node.op) for node in graph.nodes):
+        held += room.urams * ULTRA_WORDS * ULTRA_BITS
+    if graph.weight_bits > held:
         return False
     return not _first_fit(graph, clock, replace(goal, prices=USUAL_PRICES), modest)[0].shortages
 

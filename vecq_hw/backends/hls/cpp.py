@@ -52,6 +52,8 @@ class Memory:
     values: Array
     packed_bits: int = 0
     place: Place | None = None
+    #: If so it has machine integers, and a kernel must give each row a memory of its own.
+    long: bool = False
 
     @classmethod
     def pieces_of(cls, name: str, codes: Array, bits: int, place: Place) -> list[Memory]:
@@ -64,7 +66,9 @@ class Memory:
             banks[bank + 1] |= wide >> np.uint64(width - low)
         used, starts = min(width, rows.shape[1] * bits), range(0, len(rows), place.piece_words)
         return [
-            cls(f"{name}{i or ''}", banks[:-1, start : start + place.piece_words], used, place)
+            cls(
+                f"{name}{i or ''}", banks[:-1, start : start + place.piece_words], used, place, True
+            )
             for i, start in enumerate(starts)
         ]
 
@@ -75,7 +79,7 @@ class Memory:
         form = f"0x%0{(bits + 3) // 4}x" if self.packed_bits else "%d"
         count = _COLUMNS // (2 + max(len(form % lo), len(form % hi)))
         body = ",\n".join("  {" + _lines(row.tolist(), form, count) + "}" for row in rows)
-        element = f"vecq::{'Signed' if lo < 0 else 'Unsigned'}Constant<{bits}>"
+        element = f"vecq::{'Signed' if lo < 0 else 'Unsigned'}{'Constant' * self.long}<{bits}>"
         return f"static const {element} {self.name}[{len(rows)}][{rows.shape[1]}] = {{\n{body}}};"
 
 

@@ -240,7 +240,9 @@ def _lanewise(stage: Stage, function: str, tables: dict[str, Array], **constants
     """`tables` have a row for each channel, or one for all."""
     place = next(iter(stage.places.values()), None)
     roms = [
-        Memory(f"{stage.name}_{k}", memories.by_lane(v, stage.lanes), place=place)
+        Memory(
+            f"{stage.name}_{k}", memories.by_lane(v, stage.lanes), place=place, long=k == "values"
+        )
         for k, v in tables.items()
     ]
     return _call(stage, "lanewise", function, *roms, BEATS=stage.cycles, **constants)
@@ -273,7 +275,7 @@ def _piecewise(stage: stages.Piecewise) -> Kernel:
 def _threshold(stage: stages.Threshold) -> Kernel:
     levels, falls = memories.search_levels(stage)
     roms = [
-        Memory(f"{stage.name}_level{i}", level, place=stage.places[f"level{i}"])
+        Memory(f"{stage.name}_level{i}", level, place=stage.places[f"level{i}"], long=True)
         for i, level in enumerate(levels)
     ]
     roms.insert(0, Memory(f"{stage.name}_falls", falls))

@@ -92,7 +92,7 @@ def _start(codes: list[_Code], x: ir.Tensor) -> tuple[Arithmetic, list[Term]]:
 def _dense(arithmetic: Arithmetic, inputs: list[Term], op: ir.Conv, taps_inner: bool) -> list[Term]:
     values = op.weights.values.astype(np.int64)
     values = np.moveaxis(values, 3, 1) if taps_inner else values
-    results = []
+    results: list[Term] = []
     for group, matrix in enumerate(values.reshape(op.groups, -1, op.fan_in)):
         own = inputs[group * op.fan_in : (group + 1) * op.fan_in]
         if op.weights.grid.step == 1 or len(matrix) < 3:
