@@ -50,10 +50,12 @@ class _InputLayout(enum.Enum):
 def compile_qonnx(
     model: StrPath | onnx.ModelProto, *, input_format: str | Mapping[str, str] | None = None
 ) -> ir.Graph:
-    """Compile a QONNX model to an integer graph.
+    """Compile a quantized ONNX model to an integer graph.
+
+    It may be QONNX, QDQ, QCDQ or QOperator, or in FINN's dialect.
 
     Args:
-        model: The path of a QONNX file, or a loaded model, which is left unchanged.
+        model: The path of the file, or a loaded model, which is left unchanged.
         input_format: Describes inputs that have no quantizer, for example "uint8", "uint8/255",
             "int6*0.25" or "fixed<16,6>": one format for them all, or a mapping by input name.
 
@@ -63,13 +65,15 @@ def compile_qonnx(
 
     Raises:
         UnsupportedError: A node has no integer form. The text gives the node, cause and fix.
-        VecQError: The file cannot be read, is not QONNX, or a format is not understood.
+        VecQError: The file cannot be read, is not quantized, or a format is not understood.
 
     Warns:
         FootprintWarning: Thresholds and tables take far more memory than the weights.
 
     Example:
-        >>> graph = vecq_hw.compile_qonnx("model.onnx", input_format="uint8/255")
+        >>> graph = vecq_hw.compile_qonnx("model.onnx")
+        >>> graph.inexact
+        ()
         >>> y = vecq_hw.simulate(graph, x)
     """
     if isinstance(model, onnx.ModelProto):

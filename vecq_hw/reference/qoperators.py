@@ -27,7 +27,8 @@ def spelled_out(node: onnx.NodeProto) -> list[onnx.NodeProto]:
     """The nodes that `node` stands for, which is itself unless it is such an operator."""
     if node.op_type not in _FORMS | _PLAIN_SUMS:
         return [node]
-    given, nodes = [*node.input, *[""] * 9], []
+    given = [*node.input, *[""] * 9]
+    nodes: list[onnx.NodeProto] = []
     settings = {a.name: helper.get_attribute_value(a) for a in node.attribute}
 
     def step(kind: str, *inputs: str, **attributes: Any) -> str:

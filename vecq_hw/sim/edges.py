@@ -12,6 +12,11 @@ from vecq_hw.sim.float_math import apply_function, explain_nan, round_codes, run
 
 __all__ = ["decode", "encode", "round_codes", "to_codes", "unrounded"]
 
+_INT8_ADVICE = (
+    " Give round(value / scale) + zero point, by the model's first DequantizeLinear. "
+    "For most image models that is the pixel minus 128."
+)
+
 
 def unrounded(edge: ir.InputEdge, tensor: ir.Tensor, x: Array) -> Array:
     """What the input quantizer rounds, laid out as `tensor`."""
@@ -41,9 +46,10 @@ def to_codes(edge: ir.InputEdge, tensor: ir.Tensor, x: Array) -> Array:
         )
         x = x.clip(tensor.lo, tensor.hi)
     elif (wrong := (x < tensor.lo) | (x > tensor.hi) | (x != np.rint(x))).any():
+        is_int8 = (tensor.lo, tensor.hi) == (-128, 127)
         raise VecQError(
             f"Input {edge.name!r} takes integers from {tensor.lo} to {tensor.hi}, "
-            f"but holds {x[wrong][0]}."
+            f"but holds {x[wrong][0]}.{_INT8_ADVICE * is_int8}"
         )
     return x.astype(ir.dtype_for(tensor.lo, tensor.hi), order="C")
 

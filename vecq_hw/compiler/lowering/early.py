@@ -40,11 +40,11 @@ def _applied_early(cx: Context, quantizer: onnx.NodeProto, i: int) -> Activation
     before = cx.findings.early.pop(node.output[0], [])
     there = replace(cx, node=node)
     result = (quantizers.HANDLERS | qdq.HANDLERS)[node.op_type](there)
+    assert isinstance(result, Activation)
     if node.op_type == "QuantizeLinear":
         result = qdq.dequantized(there, result)
     cx.findings.early[node.output[0]] = [*before, cx.findings.probes.pop()]
-    assert isinstance(result, Activation)
-    return result
+    return cx.integer(result)
 
 
 def input_part_quantized(cx: Context, i: int, axis: int, span: slice) -> Value:

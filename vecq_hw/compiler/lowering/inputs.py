@@ -77,7 +77,7 @@ def declare(info: onnx.ValueInfoProto, channels_first: bool, has_format: bool) -
         )
     if math.prod(shape) > MAX_ELEMENTS:
         raise VecQError(
-            f"Input {info.name!r} is past the limit of {MAX_ELEMENTS:,} values a sample."
+            f"Input {info.name!r} is past the limit of {MAX_ELEMENTS:,} values per sample."
         )
     channels_first = channels_first and len(shape) in (2, 3)
     spatial = range(2, len(shape) + 1) if channels_first else range(1, len(shape))

@@ -111,7 +111,7 @@ def _quantize(cx: Context) -> Value:
     rounding = Rounding("ROUND", min(lo, hi), hi)
     if isinstance(x, Constant):
         wide = Rounding("ROUND", lo - int(zero.max()), hi - int(zero.min()))
-        codes = quantizers.weight_codes(cx, scale, Constant(np.float32(0)[...]), wide)
+        codes = quantizers.weight_codes(cx, scale, Constant(np.zeros((), np.float32)), wide)
         codes = np.clip(codes.astype(np.int32) + zero, lo, hi)
         return Constant(codes.astype(helper.tensor_dtype_to_np_dtype(code_type)))
     if isinstance(x, Normalized):

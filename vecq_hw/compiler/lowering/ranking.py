@@ -77,7 +77,7 @@ def _ranked(cx: Context, count: int, largest: bool) -> tuple[Activation, Activat
     lo, hi, pool = keys.lo, keys.hi, ir.Pool("max", ir.Window((1, size)))
     best = top = cx.emit(pool, keys)
     for _ in range(count - 1):  # the key that won drops below all others
-        spread = ir.Resample(*map(ir.Taps.picking, (np.arange(rows), np.zeros(size, int))))
+        spread = ir.Resample(ir.Taps.picking(np.arange(rows)), ir.Taps.picking(0 * order))
         won = clamped(added(keys, -1, cx.emit(spread, top)), 1, 1, 0, 1)
         keys = clamped(added(keys, lo - hi - 1, won), 1, 0, lo - 1, hi)
         best = cx.emit(ir.Concat(), best, top := cx.emit(pool, keys))

@@ -76,7 +76,8 @@ class _QOperator(Expansion):
         return self.add("DequantizeLinear", codes, scale, zero, domain=QUANT_DOMAIN, axis=axis)
 
     def operand(self, first: int, axis: int = 1) -> str:
-        return self.dequantized(*map(self.input, range(first, first + 3)), axis=axis)  # type: ignore[misc]
+        codes, scale, zero = map(self.input, range(first, first + 3))
+        return self.dequantized(codes, scale, zero, axis)
 
     def bias(self, i: int) -> str:
         """Integer codes under the product of the two operands' scales."""
