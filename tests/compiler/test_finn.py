@@ -12,6 +12,7 @@ from tests.compiler.exactness import assert_exact, verified
 from tests.oracle import Net
 from tests.oracle.builder import GENERAL, Value
 from vecq_hw import ir
+from vecq_hw.verify import verify
 
 pytestmark = pytest.mark.filterwarnings("ignore::Warning:qonnx")
 
@@ -88,6 +89,16 @@ def test_thresholds_on_a_float_input_in_c():
     y = MODELS["a float input"](net), MODELS["a float input, transposed"](net)
     graph = assert_exact(net.model(*y), net.inputs, "c")
     np.testing.assert_equal(*(vecq_hw.simulate(graph, net.inputs, e) for e in ("c", "numpy")))
+
+
+@pytest.mark.parametrize("nudge", [-1, 1])
+def test_verify_finds_one_threshold_that_is_off_by_one(nudge):
+    net = Net()
+    sums = net.MatMul(codes(net, 6), integers(net, 6, 2))
+    y = net.MultiThreshold(sums, [[-20.0, 0, 30], [-9, 5, 20]], out_dtype="UINT2")
+    graph = vecq_hw.compile_qonnx(net.model(y))
+    graph.nodes[-1].op.thresholds[1, 2] += nudge
+    assert not verify(graph, np.zeros((1, 6))).passed
 
 
 def test_the_type_that_finn_notes_is_the_format_of_an_input():

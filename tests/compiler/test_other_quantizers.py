@@ -13,7 +13,7 @@ from tests.compiler.float_networks import float_file
 from tests.compiler.test_brevitas_exports import exported
 from vecq_hw.verify import verify
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 CONTRIB = {"UseQDQContribOps": True}
 SYMMETRIC = {"ActivationSymmetric": True, "AddQDQPairToWeight": True, "DedicatedQDQPair": True}
@@ -45,9 +45,9 @@ SETTINGS = {
         ("branches", "int4"),
         ("branches", "QOperator"),
         ("segmenter", "symmetric"),
-        pytest.param("signal", "uint16", marks=pytest.mark.slow),
+        ("signal", "uint16"),
         ("transformer", "int8"),
-        pytest.param("transformer", "QOperator", marks=pytest.mark.slow),
+        ("transformer", "QOperator"),
     ],
 )
 def test_quantized_by_onnx_runtime(name, setting, tmp_path):

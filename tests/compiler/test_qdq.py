@@ -1,21 +1,31 @@
 """QuantizeLinear and DequantizeLinear in small models, against the oracle and ONNX Runtime."""
 
+import os
+from dataclasses import replace
+from unittest import mock
+
 import numpy as np
 import onnx
 import pytest
 from onnx import TensorProto, helper
+from typer.testing import CliRunner
 
 import vecq_hw
 from tests import oracle
+from tests.compiler.cases.registry import assert_same
 from tests.compiler.exactness import assert_exact, in_onnx_runtime, verified
 from tests.oracle import Net
 from tests.oracle.builder import Value
 from tests.support import data_path, need_tool
 from vecq_hw import ir
+from vecq_hw.cli.main import app
+from vecq_hw.compiler.lowering import quantizers
+from vecq_hw.verify import verify
 
 pytestmark = pytest.mark.filterwarnings("ignore::vecq_hw.errors.SaturationWarning")
 
 INT4, UINT4 = map(helper.tensor_dtype_to_np_dtype, (TensorProto.INT4, TensorProto.UINT4))
+TYPES = [(np.int8, -128, 256), (np.uint8, 0, 256), (np.int8, -128, 256), (UINT4, 0, 16)]
 
 
 def floats(net, *shape):
@@ -194,6 +204,99 @@ def test_packed_int4_weights_in_external_data(tmp_path):
     np.testing.assert_equal(found, expected)
 
 
+def random_model(net):
+    """Scales are often powers of two, or those of the layer before, so that ties abound."""
+    random, scale = net.random, 2.0**-6
+
+    def quantized(x):
+        nonlocal scale
+        dtype, lo, levels = TYPES[random.integers(len(TYPES))]
+        fitting = x.peak / levels * random.uniform(1, 3)
+        scale = random.choice([fitting, 2 ** np.round(np.log2(fitting)), scale], p=[0.4, 0.4, 0.2])
+        shape = x.shape[1:2] if random.random() < 0.2 else ()
+        zero = random.integers(lo, lo + levels, shape)
+        return net.qdq(x, scale * 2.0 ** random.integers(2, size=shape), zero, dtype)
+
+    steps = [
+        lambda x: net.Conv(x, stored(net, (2, x.shape[1], 2, 2), 2.0**-6, 3), pads=[1, 0, 0, 1]),
+        lambda x: net.AveragePool(x, kernel_shape=[2, 2], pads=[0, 1, 1, 0]),
+        lambda x: net.MaxPool(net.Neg(x), kernel_shape=[2, 1], pads=[1, 0, 0, 0]),
+        lambda x: net.Add(x, quantized(net.Transpose(x, perm=[0, 1, 3, 2]))),
+        lambda x: net.Mul(x, quantized(net.Sigmoid(x))),
+        lambda x: net.Concat(x, quantized(net.LeakyRelu(x, alpha=0.25)), axis=1),
+        lambda x: net.Relu(net.Pad(x, [0, 0, 1, 0, 0, 0, -1, 0])),
+    ]
+    x = quantized(floats(net, 2, 3, 3))
+    for i in random.integers(len(steps), size=4):
+        x = quantized(steps[i](x))
+    return net.model(x)
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("VECQ_HW_EXAMPLES", 8))))
+def test_random_models(seed):
+    net = Net(seed, opset=21)
+    model = random_model(net)
+    graph = verified(model, net.inputs)
+    assert_same(vecq_hw.simulate(graph, net.inputs), oracle.run(model, net.inputs))
+
+
+def with_another_pad_value(graph):
+    first, *rest = graph.nodes
+    window = replace(first.op.window, pad_value=0)
+    return replace(graph, nodes=(replace(first, op=replace(first.op, window=window)), *rest))
+
+
+def with_ties_after_the_zero_point(graph):
+    with mock.patch.object(quantizers, "is_whole", lambda _: True):
+        return vecq_hw.compile_qonnx(onnx.load_from_string(graph.source.content))
+
+
+def without_the_inputs_own_rounding(graph):
+    (edge,) = graph.input_edges
+    steps = tuple(step for step in edge.steps if step[0] != "Round")
+    return replace(graph, input_edges=(replace(edge, steps=steps),))
+
+
+def with_a_softmax_rounded_down(graph):
+    (edge,) = graph.output_edges
+    steps = tuple((name.replace("Round", "Floor"), x) for name, x in edge.final_steps)
+    return replace(graph, output_edges=(replace(edge, final_steps=steps),))
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"),
+    [
+        ("int8", with_another_pad_value),
+        ("ties in an average", with_ties_after_the_zero_point),
+        ("ties, a zero point per channel", with_ties_after_the_zero_point),
+        ("next to ties at the input", without_the_inputs_own_rounding),
+        ("softmax to codes", with_a_softmax_rounded_down),
+    ],
+)
+def test_verify_finds_a_seeded_fault_from_a_blank_sample(name, fault):
+    model, inputs = built(name)
+    assert not verify(fault(vecq_hw.compile_qonnx(model)), 0 * inputs["x0"][:1]).passed
+
+
+def test_the_commands_take_an_int8_file(tmp_path):
+    model, inputs = built("moves on codes")
+    onnx.save(model, path := tmp_path / "int8.onnx")
+    np.save(tmp_path / "x.npy", inputs["x0"])
+    given = ["--input", tmp_path / "x.npy"]
+    for command, *options in (
+        ["inspect"],
+        ["simulate", *given, "--output", tmp_path / "y.npy"],
+        ["verify", *given],
+        ["report", *given, "--out", tmp_path / "report.html"],
+        ["generate", "--target", "c", "--out", tmp_path / "c"],
+    ):
+        done = CliRunner().invoke(app, [command, *map(str, [path, *options])])
+        assert done.exit_code == 0, done.output
+    found = np.load(tmp_path / "y.npy")
+    assert found.dtype == np.int8
+    np.testing.assert_equal(found, *oracle.run(model, inputs).values())
+
+
 def mlperf_tiny(name):
     model = onnx.load(data_path(f"mlperf-tiny/{name}_int8.onnx"))
     shape = [dim.dim_value for dim in model.graph.input[0].type.tensor_type.shape.dim[1:]]
@@ -209,8 +312,11 @@ def test_mlperf_tiny(name):
     assert graph.inexact == ()
     y = vecq_hw.simulate(graph, x)
     assert y.dtype == np.int8 and np.abs(y - in_onnx_runtime(model, x).astype(int)).max() <= 4
-    if name == "autoencoder":
-        np.testing.assert_equal(y[:1], *oracle.run(model, x[:1]).values())
+
+
+@pytest.mark.slow
+def test_the_autoencoder_of_mlperf_tiny_against_the_oracle():
+    assert_exact(*mlperf_tiny("autoencoder"))
 
 
 @pytest.mark.slow

@@ -77,7 +77,8 @@ def lower_graph(cx: Context, graph: onnx.GraphProto) -> None:
         if all(name in cx.values for name in node.output):
             continue  # a constant that an earlier attempt folded
         with at_node(cx, node):
-            cx.values.update(zip(node.output, _lower_node(cx), strict=False))
+            results = zip(node.output, _lower_node(cx), strict=False)
+            cx.values.update((name, value) for name, value in results if name)
             batch.track(cx)
     for output in graph.output:
         if output.name not in cx.values:
@@ -102,9 +103,8 @@ def _lower_node(cx: Context) -> list[Value]:
         operands.append(value := cx.values[name])
         if isinstance(value, Normalized) and not _stays_in_floats(cx, value):
             there = replace(cx, node=onnx.NodeProto(name=value.node))
-            cx = replace(
-                cx, values=cx.values | {name: normalizing.softmax_in_integers(there, value)}
-            )
+            interpolated = normalizing.softmax_in_integers(there, value)
+            cx = replace(cx, values=cx.values | {name: interpolated})
     handler = HANDLERS.get(node.op_type) if node.domain in ("", QUANT_DOMAIN) else None
     constant = all(isinstance(value, Constant) for value in operands)
     if constant and not node.domain and node.op_type not in movement.HANDLERS:
