@@ -183,6 +183,49 @@ def shortcuts(net):
     yield net.op(ir.Pool("max", ir.Window(pad_value=-3, dilation=(1, 2), **SAME)), x)
 
 
+def chains(net):
+    """A Table after a Rescale or a Piecewise, to bytes and packed, and stages to 16 bits."""
+    for channels, lo, hi, top in ((8, -200, 300, 255), (5, 0, 99, 255), (12, -128, 127, 15)):
+        x = net.input((3, 3, channels), 0, 255)
+        for y in (net.conv(x, channels), net.conv(x, channels, 12), x):
+            table = ir.Table(net.random.integers(0, top + 1, (1, hi - lo + 1)))
+            yield net.conv(net.op(table, net.rescale(y, lo, hi, 24)), 2)
+        sums = net.conv(x, channels)
+        each = ir.Table(net.random.integers(-99, 99, (channels, hi - lo + 1)))
+        yield net.op(each, net.op(leaky(net.random, sums, lo, hi), sums))
+        sums = net.conv(x, channels)
+        yield net.op(leaky(net.random, sums, lo, hi), sums)
+    yield from (net.rescale(net.conv(x, 6), -30_000, 30_000, shift) for shift in (8, 30))
+
+
+def leaky(random, x, lo, hi):
+    """Two pieces that meet near zero, with ties."""
+    shift = random.integers(2, 40, (x.channels, 2))
+    gain = np.maximum((2.0**shift * [1, 4] * (hi - lo) / (x.hi - x.lo)).astype(np.int64), 1)
+    shift = np.where(gain >> 30, 10, shift)
+    gain = np.where(gain >> 30, 64, gain)
+    addend = ((lo + hi + 1) << shift >> 1).astype(object)
+    ends = (np.full(x.channels, end) + random.integers(0, 3, x.channels) for end in (lo, hi - 2))
+    starts = random.integers(-9, 9, (x.channels, 1))
+    op = ir.Piecewise(starts, gain, addend, shift, np.ones_like(gain), *ends)
+    op.lo[0], op.hi[0] = lo, hi
+    return op
+
+
+def wide_sums(net):
+    """Sums of two bytes with factors of 24 bits, as int8 files have them."""
+    a, b = net.input((2, 8, 6), -128, 127), net.input((2, 8, 6), 0, 255)
+    for left, right, gain in (
+        (5287313, 13984811, 3),
+        (15182554, -6007777, -2),
+        (1 << 24, 1 << 23, 4),
+    ):
+        for thresholds in (False, True):
+            sums = net.op(ir.Add(left * ones(a), right * ones(a)), a, b)
+            stage = ir.Rescale(gain * 67_654_321 * ones(a), -(9 << 52) * ones(a), 52, -128, 127)
+            yield net.op(stage.as_threshold(sums) if thresholds else stage, sums)
+
+
 def wiring(net):
     """Outputs that are inputs, aliases, repeats or read again, and an input that nothing reads."""
     x = net.input((2, 2, 3), -8, 7)
@@ -239,6 +282,8 @@ FAMILIES = (
     depthwise,
     packed,
     shortcuts,
+    chains,
+    wide_sums,
     wiring,
     numpy_integers,
     loops,

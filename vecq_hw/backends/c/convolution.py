@@ -15,7 +15,7 @@ from vecq_hw.backends.c.structs import Long, Struct, Symbol, defined, storage, w
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
 
-_SUMS, _SLICE = defined("VQ_SUMS"), defined("VQ_SLICE")
+_SUMS, _SLICE, _SPARE_ROWS = map(defined, ("VQ_SUMS", "VQ_SLICE", "VQ_SPARE_ROWS"))
 #: The widest block of inputs that an inner kernel takes at once.
 _BLOCK = 16
 #: The size that a tile should keep within.
@@ -61,10 +61,13 @@ def describe(fused: Fused, op: ir.Conv, stored_bits: int) -> tuple[Struct, int]:
     elif form != "WIDE":
         pixels = 1 if form == "ONE_PIXEL" else 4
         lanes, run = _lanes(grid.bits, inputs.highest)
-        input_bytes = pixels * (4 if lanes == 1 else 2)
+        # Codes that cross rows are first made whole bytes, and then serve twice the pixels.
+        odd = 8 % grid.bits > 0
+        input_bytes = pixels * (4 if lanes == 1 or odd else 2)
         rows, depth = _pass_shape(op, _TILE_BYTES // max(input_bytes, 6))
         row_bytes = _rounded(rows * kernel_w * depth, 4)
-        scratch = 4 * pixels * _SUMS + (1 + input_bytes) * _rounded(row_bytes, _BLOCK)
+        windows, lines = (2 * pixels if pixels > 1 else 1, _SPARE_ROWS) if odd else (pixels, 1)
+        scratch = 4 * windows * _SUMS + (input_bytes + lines) * _rounded(row_bytes, _BLOCK)
         if inputs.raised:
             totals = op.weights.values.reshape(op.out_channels, -1).sum(axis=1, dtype=np.int64)
             start = with_spares((-inputs.raised // grid.step * totals).astype(np.int32))

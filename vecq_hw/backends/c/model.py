@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from vecq_hw import ir
-from vecq_hw.backends.c import arena, convolution, packing, params, shortcuts
+from vecq_hw.backends.c import arena, convolution, narrowing, packing, params, shortcuts, tables
 from vecq_hw.backends.c.schedule import Buffer, Copy, Fill, Step, calls, schedule
-from vecq_hw.backends.c.structs import Struct, storage
+from vecq_hw.backends.c.structs import Pointer, Struct, storage
 
 #: The kernels that kernels/vq_layers_fast.h has.
 _FAST = ("copy", "add", "mul", "pool")
@@ -25,14 +25,17 @@ class Layer:
 
 class Model:
     def __init__(self, graph: ir.Graph) -> None:
-        self.graph, self.steps = graph, schedule(graph)
-        self.packed = packing.pack(self.steps)
+        self.graph, self.steps = graph, schedule(narrowing.narrow_sums(graph))
+        self.tables = tables.fuse(self.steps)
+        self.packed = packing.pack(self.steps, self.tables)
         self.layers = {step: self._layer(step, i) for i, step in enumerate(calls(self.steps))}
         self.arena = arena.plan(self.steps)
 
     def _layer(self, step: Step, number: int) -> Layer:
         work = step.work
         kernel, struct = params.describe(work)
+        if table := self.tables.get(step):
+            struct["output"]["then"] = Pointer("vq_output", params.output(table.output, table))
         self._set_packed_types(step, struct)
         function = f"vq_{kernel}"
         if isinstance(work, Fill):
@@ -53,7 +56,7 @@ class Model:
             fast = all(storage(x).itemsize == 1 for x in inputs)
             function = f"vq_fast_{kernel}" if fast else function
         if fast:
-            struct["output"] |= shortcuts.members(y, work.stage)
+            struct["output"] |= shortcuts.members(y, work.stage, struct["output"])
         return Layer(f"{kernel}{number}", kernel, function, struct)
 
     def _set_packed_types(self, step: Step, struct: Struct) -> None:
@@ -61,5 +64,5 @@ class Model:
         for name, place in zip(names, step.inputs, strict=False):
             struct[name] = self.packed.get(place.buffer, struct[name])
         if step.output.buffer in self.packed:
-            owner, name = (struct["output"], "type") if "output" in struct else (struct, "y_type")
-            owner[name] = self.packed[step.output.buffer]
+            last = struct.get("output") and (struct["output"]["then"] or struct["output"])
+            (last or struct)["type" if last else "y_type"] = self.packed[step.output.buffer]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from vecq_hw import ir
@@ -15,10 +15,11 @@ _READS_PACKED = (ir.Conv, ir.Pool, ir.Resample, ir.Add, ir.Mul, ir.Shuffle, ir.E
 Packed = dict[Buffer, Symbol]
 
 
-def pack(steps: Sequence[Step | Loop]) -> Packed:
+def pack(steps: Sequence[Step | Loop], tables: Mapping[Step, ir.Node]) -> Packed:
     """Shrink each buffer that can be packed, and return those with their types.
 
-    The caller's inputs and outputs stay whole bytes, as does whatever a loop touches.
+    `tables` are those that are fused into steps. The caller's inputs and outputs stay whole bytes,
+    as does whatever a loop touches.
     """
     looped = calls([step for step in steps if isinstance(step, Loop)])
     whole = {place.buffer for step in looped for place in (*step.inputs, step.output)}
@@ -31,7 +32,8 @@ def pack(steps: Sequence[Step | Loop]) -> Packed:
             continue
         if not (isinstance(work, Copy) or isinstance(work.head.op, _READS_PACKED)):
             whole.update(place.buffer for place in step.inputs)
-        y = tensors[step.output.buffer] = work.target if isinstance(work, Copy) else work.result
+        y = work.target if isinstance(work, Copy) else work.result
+        y = tensors[step.output.buffer] = tables[step].output if step in tables else y
         if step.output.start * _bits(y) % 8:  # the second part of a Concat
             whole.add(step.output.buffer)
 

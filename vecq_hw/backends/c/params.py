@@ -89,7 +89,7 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
     }
     struct |= {"lo": Long(0), "hi": Long(0)}
     struct |= {"values": _ABSENT, "addend": None, "sign": None, "pieces": None}
-    struct |= {"shortcut": Symbol("NO_SHORTCUT"), "boost": 0}
+    struct |= {"shortcut": Symbol("NO_SHORTCUT"), "boost": 0, "then": None}
     if stage is None:
         return struct
     (x,) = stage.inputs

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.backends.c.structs import Struct, Symbol, storage, typed_array, with_spares
+from vecq_hw.backends.c.structs import Pointer, Struct, Symbol, storage, typed_array, with_spares
 from vecq_hw.ir.types import LIMIT
 
 _WORD = 1 << 31
@@ -13,16 +13,38 @@ _WORD = 1 << 31
 _MULTIPLIER_BITS = 30
 
 
-def members(y: ir.Tensor, stage: ir.Node | None) -> Struct:
-    """What changes in the vq_output of a kernel with 32-bit sums."""
-    if storage(y).itemsize > 1:
-        return {}
+def members(y: ir.Tensor, stage: ir.Node | None, output: Struct) -> Struct:
+    """What changes in `output`, the vq_output of a kernel with 32-bit sums."""
+    width = storage(y).itemsize
     if stage is None or isinstance(stage.op, ir.Table):
-        return {"shortcut": Symbol("LOOK_UP")}
-    (x,) = stage.inputs
-    if isinstance(stage.op, ir.Threshold) and x.magnitude + 1 < _WORD:
-        return {"shortcut": Symbol("LOOK_UP")}
-    return _rescale(stage.op, x) if isinstance(stage.op, ir.Rescale) else {}
+        return {"shortcut": Symbol("LOOK_UP")} if width == 1 else {}
+    (x,), op = stage.inputs, stage.op
+    if isinstance(op, ir.Threshold):
+        fits = width == 1 and x.magnitude + 1 < _WORD and output["then"] is None
+        return {"shortcut": Symbol("LOOK_UP")} if fits else {}
+    if width > 2:
+        return {}
+    if isinstance(op, ir.Piecewise):
+        return _piecewise(op, x, output["pieces"])
+    assert isinstance(op, ir.Rescale)
+    return _rescale(op, x)
+
+
+def _piecewise(op: ir.Piecewise, x: ir.Tensor, pieces: Struct) -> Struct:
+    levels = op.totals(x) >> op.shift.astype(object)
+    if op.is_wide(x) or max(abs(levels).max(), abs(op.multiplier).max(), x.hi + 1) >= _WORD:
+        return {}
+    arrays = {
+        "multiplier": typed_array(op.multiplier, np.int32),
+        "low": typed_array(op.addend_words[1], np.int64),
+    }
+    limits = pieces["limits"]["data"]
+    arrays["limits"] = typed_array(np.zeros(2, int) if limits is None else limits, np.int32)
+    if op.starts.size:
+        arrays["starts"] = typed_array(op.starts, np.int32)
+    if op.tie.any():
+        arrays["tie"] = typed_array(op.tie, np.int64)
+    return {"shortcut": Symbol("NARROW_PIECES"), "pieces": Pointer("vq_pieces", pieces | arrays)}
 
 
 def _rescale(op: ir.Rescale, x: ir.Tensor) -> Struct:

@@ -14,10 +14,16 @@ typedef struct {
 } vq_sums;
 
 /* Writes the results as bytes, with `stride` bytes from pixel to pixel, and may run on to a multiple
- * of four channels. */
+ * of four channels. If vq_leaves_words, the results take the place of the sums. */
 typedef void vq_stage(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride);
 
-/* `type` is VQ_U8 or VQ_I8 if the clamp is that type's whole range. */
+VQ_INLINE int vq_leaves_words(const vq_output *o)
+{
+    return o->then || (o->type > VQ_I8 && o->type <= VQ_I64);
+}
+
+/* `type` is VQ_U8 or VQ_I8 if the clamp is that type's whole range, VQ_I16 for other bytes, and
+ * VQ_I32 for words. */
 VQ_INLINE void vq_rescale_sums(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride,
                                int32_t shortcut, int32_t type)
 {
@@ -27,7 +33,7 @@ VQ_INLINE void vq_rescale_sums(const vq_output *o, const vq_sums *s, uint8_t *to
     const int32_t *const multipliers = (const int32_t *)o->values.data + s->c;
     const int64_t *const addends = o->addend + s->c;
     const uint32_t step = s->step << boost, *bases = s->base, *const last = bases + s->pixels - 1;
-    const vq_word *sums = s->sums;
+    vq_word *sums = s->sums;
     for (uint8_t *y = to;; y += stride - rounded, sums += sums_skip) {
         const int32_t *multiplier = multipliers;
         const int64_t *addend = addends;
@@ -41,7 +47,9 @@ VQ_INLINE void vq_rescale_sums(const vq_output *o, const vq_sums *s, uint8_t *to
                 const vq_lanes word = shortcut == VQ_HIGH_WORD
                                           ? vq_high_word(v, m, addend + i)
                                           : v * m + vq_load_low_words(addend + i);
-                vq_store_bytes(y + i, vq_shift_and_clamp(word, shift, lo, hi, type));
+                const vq_lanes level = vq_shift_and_clamp(word, shift, lo, hi, type);
+                if (type == VQ_I32) vq_store(sums + i, level);
+                else vq_store_bytes(y + i, level);
             }
             sums += 4, multiplier += 4, addend += 4, y += 4;
         } while (--fours);
@@ -56,10 +64,51 @@ VQ_INLINE void vq_rescale_sums(const vq_output *o, const vq_sums *s, uint8_t *to
     }
 VQ_RESCALER(vq_low_word_u8, VQ_LOW_WORD, VQ_U8)
 VQ_RESCALER(vq_low_word_i8, VQ_LOW_WORD, VQ_I8)
-VQ_RESCALER(vq_low_word_any, VQ_LOW_WORD, VQ_I32)
+VQ_RESCALER(vq_low_word_any, VQ_LOW_WORD, VQ_I16)
+VQ_RESCALER(vq_low_word_words, VQ_LOW_WORD, VQ_I32)
 VQ_RESCALER(vq_high_word_u8, VQ_HIGH_WORD, VQ_U8)
 VQ_RESCALER(vq_high_word_i8, VQ_HIGH_WORD, VQ_I8)
-VQ_RESCALER(vq_high_word_any, VQ_HIGH_WORD, VQ_I32)
+VQ_RESCALER(vq_high_word_any, VQ_HIGH_WORD, VQ_I16)
+VQ_RESCALER(vq_high_word_words, VQ_HIGH_WORD, VQ_I32)
+
+/* For a result that fits 32 bits. */
+VQ_INLINE int32_t vq_narrow_shift(int64_t total, int32_t shift)
+{
+    const int32_t high = (int32_t)(total >> 32);
+    if (shift >= 32) return high >> (shift - 32);
+    return (int32_t)((uint32_t)high << 1 << (31 - shift) | (uint32_t)total >> shift);
+}
+
+/* A Piecewise with 64 bits in its sums, `low` and `tie`, and 32 in all else. */
+VQ_KERNEL void vq_narrow_pieces(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride)
+{
+    const vq_pieces *p = o->pieces;
+    const int32_t pieces = p->pieces, words = vq_leaves_words(o);
+    const int64_t *const ties = (const int64_t *)p->tie.data;
+    const int64_t *const lows = (const int64_t *)p->low.data;
+    const int32_t *const starts = (const int32_t *)p->starts.data;
+    const int32_t *const multipliers = (const int32_t *)p->multiplier.data;
+    const int32_t *const limits = (const int32_t *)p->limits.data;
+    const uint8_t *const shifts = p->shift;
+    const int32_t n = s->n, per_channel = p->per_channel, own_limits = 2 * p->own_limits;
+    for (int32_t k = 0; k < s->pixels; k++) {
+        vq_word *const sums = s->sums + k * s->stride;
+        uint8_t *const y = to + k * stride;
+        const uint32_t step = s->step, base = s->base[k];
+        for (int32_t i = 0, row = s->c * per_channel; i < n; i++, row += per_channel) {
+            const int32_t v = (int32_t)(sums[i] * step + base), last = row * pieces + pieces - 1;
+            const int32_t lo = limits[row * own_limits], hi = limits[row * own_limits + 1];
+            int32_t at = row * pieces;
+            while (at < last && v >= starts[at - row]) at++;
+            const int64_t total = (int64_t)v * multipliers[at] + lows[at];
+            int32_t level = vq_narrow_shift(total, shifts[at]);
+            if (ties && level & 1) level = vq_narrow_shift(total - ties[at], shifts[at]);
+            level = level < lo ? lo : vq_min(level, hi);
+            if (words) sums[i] = (uint32_t)level;
+            else y[i] = (uint8_t)level;
+        }
+    }
+}
 
 /* Thresholds of `type`, by a binary search for each value. */
 VQ_INLINE void vq_search_sums(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride,
@@ -112,10 +161,13 @@ VQ_INLINE vq_stage *vq_stage_for(const vq_output *o)
 {
     const int u8 = VQ_LANES == 1 && o->lo == 0 && o->hi == 255;
     const int i8 = VQ_LANES == 1 && o->lo == -128 && o->hi == 127;
+    if (o->shortcut == VQ_LOW_WORD && vq_leaves_words(o)) return vq_low_word_words;
+    if (o->shortcut == VQ_HIGH_WORD && vq_leaves_words(o)) return vq_high_word_words;
     switch (o->shortcut) {
     case VQ_LOW_WORD: return u8 ? vq_low_word_u8 : i8 ? vq_low_word_i8 : vq_low_word_any;
     case VQ_HIGH_WORD: return u8 ? vq_high_word_u8 : i8 ? vq_high_word_i8 : vq_high_word_any;
     case VQ_LOOK_UP: return o->stage == VQ_THRESHOLD ? vq_search : vq_look_up;
+    case VQ_NARROW_PIECES: return vq_narrow_pieces;
     default: return NULL;
     }
 }
@@ -157,13 +209,46 @@ VQ_KERNEL void vq_put(uint8_t *restrict y, int32_t type, int32_t at, const vq_wo
     for (; done < n; done++) vq_set_packed(y, type, at + done, ((const uint8_t *)from)[done]);
 }
 
-VQ_KERNEL void vq_emit_sums(const vq_output *o, const vq_sums *s, void *y, int32_t at, int32_t k)
+VQ_KERNEL void vq_emit_sums(const vq_output *o, const vq_sums *s, void *y, int32_t at, int32_t stride)
 {
-    for (int32_t first = 0, n; (n = vq_min(VQ_CHUNK, s->n - first)) > 0; first += n) {
-        const vq_word *sums = s->sums + k * s->stride + first;
-        int64_t v[VQ_CHUNK];
-        for (int32_t i = 0; i < n; i++) v[i] = (int32_t)(sums[i] * s->step + s->base[k]);
-        vq_emit(o, y, at + first, s->c + first, v, n);
+    for (int32_t k = 0; k < s->pixels; k++, at += stride) {
+        for (int32_t first = 0, n; (n = vq_min(VQ_CHUNK, s->n - first)) > 0; first += n) {
+            const vq_word *sums = s->sums + k * s->stride + first;
+            int64_t v[VQ_CHUNK];
+            for (int32_t i = 0; i < n; i++) v[i] = (int32_t)(sums[i] * s->step + s->base[k]);
+            vq_emit(o, y, at + first, s->c + first, v, n);
+        }
+    }
+}
+
+/* For results that a stage cannot write to `y` itself. Pixels that follow on there are put at once. */
+VQ_KERNEL void vq_finish_bytes(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
+                               int32_t at, int32_t stride)
+{
+    if (s->n == stride && !(stride & 3)) {
+        stage(o, s, (uint8_t *)s->sums, stride);
+        vq_put((uint8_t *)y, o->type, at, s->sums, s->pixels * stride);
+        return;
+    }
+    stage(o, s, (uint8_t *)s->sums, 4 * s->stride);
+    for (int32_t k = 0; k < s->pixels; k++)
+        vq_put((uint8_t *)y, o->type, at + k * stride, s->sums + k * s->stride, s->n);
+}
+
+VQ_KERNEL void vq_finish_words(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
+                               int32_t at, int32_t stride)
+{
+    const vq_sums levels = {s->sums, s->stride, s->pixels, s->c, s->n, 1, {0, 0, 0, 0}};
+    stage(o, s, (uint8_t *)s->sums, 0);
+    if (o->then && !vq_is_packed(o->then->type) && !(s->n & 3)) {
+        vq_look_up(o->then, &levels, (uint8_t *)y + at, stride);
+    } else if (o->then) {
+        vq_finish_bytes(o->then, vq_look_up, &levels, y, at, stride);
+    } else {
+        for (int32_t k = 0; k < levels.pixels; k++, at += stride) {
+            const vq_word *words = levels.sums + k * levels.stride;
+            for (int32_t i = 0; i < levels.n; i++) ((vq_i16 *)y)[at + i] = (int16_t)words[i];
+        }
     }
 }
 
@@ -171,15 +256,10 @@ VQ_KERNEL void vq_emit_sums(const vq_output *o, const vq_sums *s, void *y, int32
 VQ_INLINE void vq_finish(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y, int32_t at,
                          int32_t stride)
 {
-    if (!stage) {
-        for (int32_t k = 0; k < s->pixels; k++) vq_emit_sums(o, s, y, at + k * stride, k);
-    } else if (!vq_is_packed(o->type) && !(s->n & 3)) {
-        stage(o, s, (uint8_t *)y + at, stride);
-    } else {
-        stage(o, s, (uint8_t *)s->sums, 4 * s->stride);
-        for (int32_t k = 0; k < s->pixels; k++)
-            vq_put((uint8_t *)y, o->type, at + k * stride, s->sums + k * s->stride, s->n);
-    }
+    if (!stage) vq_emit_sums(o, s, y, at, stride);
+    else if (vq_leaves_words(o)) vq_finish_words(o, stage, s, y, at, stride);
+    else if (vq_is_packed(o->type) || s->n & 3) vq_finish_bytes(o, stage, s, y, at, stride);
+    else stage(o, s, (uint8_t *)y + at, stride);
 }
 
 #endif

@@ -160,6 +160,22 @@ VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sum
     }
 }
 
+#define VQ_HAS_ALIGN_CODES
+#define VQ_ALIGN(second_row)                                                                      \
+    __asm__ volatile("dls lr, %[blocks]\n1:\t" VQ_CODES("q0", "row") "vshl.u8 q0, %[down]\n\t"    \
+                     second_row "vand q0, q0, %q[mask]\n\tvstrb.8 q0, [%[to]], #16\n\tle lr, 1b"  \
+                     : [to] "+&r"(to), [row] "+&r"(row), [next] "+&r"(next)                       \
+                     : [blocks] "r"(blocks), [down] "r"(0u - shift), [up] "r"(256u >> shift),     \
+                       [mask] "w"(vdupq_n_u8((uint8_t)mask))                                      \
+                     : "lr", "q0", "q1", "memory")
+
+VQ_INLINE void vq_align_codes(vq_word *to, const uint8_t *row, const uint8_t *next, uint32_t shift,
+                              uint32_t mask, uint32_t blocks)
+{
+    if (mask << shift > 255u) VQ_ALIGN(VQ_CODES("q1", "next") "vmla.u8 q0, q1, %[up]\n\t");
+    else VQ_ALIGN("");
+}
+
 #define VQ_CHANNELS(sum)                                                        \
     "vldrb.u32 q0, [%5, %6 + 4 * " #sum "]\n\tvldrw.u32 q1, [%4], #16\n\t"      \
     "vmul.i32 q0, q0, q1\n\tvadd.i32 %q" #sum ", %q" #sum ", q0\n\t"

@@ -13,10 +13,10 @@
 enum { VQ_KEEP, VQ_RESCALE, VQ_THRESHOLD, VQ_TABLE, VQ_PIECEWISE };
 
 /* How vq_finish.h can do a stage in 32 bits: not at all; a Rescale from the low or the high word of
- * its sum; or a search of thresholds or a look-up in a table. */
-enum { VQ_NO_SHORTCUT, VQ_LOW_WORD, VQ_HIGH_WORD, VQ_LOOK_UP };
+ * its sum; a search of thresholds or a look-up in a table; or a Piecewise of 32-bit factors. */
+enum { VQ_NO_SHORTCUT, VQ_LOW_WORD, VQ_HIGH_WORD, VQ_LOOK_UP, VQ_NARROW_PIECES };
 
-typedef struct {
+typedef struct vq_output {
     int32_t type, stage;
     int32_t shift;
     int32_t count, stride; /* entries in a row of `values`; from row to row (0: one shared row) */
@@ -27,6 +27,7 @@ typedef struct {
     const vq_pieces *pieces;
     int32_t shortcut;
     int32_t boost; /* values are multiplied by 2 to this power ahead of a Rescale */
+    const struct vq_output *then; /* optional: a Table that follows, and whose `type` counts */
 } vq_output;
 
 VQ_INLINE void vq_rescale(const vq_output *o, int32_t type, int32_t c, int64_t *restrict v,
@@ -74,7 +75,9 @@ VQ_KERNEL void vq_emit(const vq_output *o, void *y, int32_t at, int32_t c, int64
         vq_threshold(o, c, v, n);
     } else if (VQ_HAS_PIECES && o->stage == VQ_PIECEWISE) {
         vq_piecewise(o->pieces, c, v, n);
-    } else if (o->stage == VQ_TABLE) {
+    }
+    if (o->then) o = o->then;
+    if (o->stage == VQ_TABLE) {
 #define VQ_READ_TABLE(T)            \
     for (int32_t i = 0; i < n; i++) \
     v[i] = ((const T *)o->values.data)[(c + i) * o->stride + (int32_t)(v[i] - o->lo)]

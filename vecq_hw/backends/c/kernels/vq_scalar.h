@@ -27,6 +27,12 @@
 #define VQ_ASSEMBLY 0
 #endif
 
+#if VQ_PACKS_PRODUCTS
+#define VQ_MLA "mla"
+#else
+#define VQ_MLA "smlad"
+#endif
+
 VQ_INLINE uint32_t vq_multiply_add(uint32_t inputs, uint32_t codes, uint32_t sum)
 {
 #if VQ_PACKS_PRODUCTS
@@ -47,11 +53,6 @@ VQ_INLINE const vq_word *vq_step_pixels(const vq_word *x, uint32_t codes, uint32
         return x + 1;
     }
 #if VQ_ASSEMBLY == 2
-#if VQ_PACKS_PRODUCTS
-#define VQ_MLA "mla"
-#else
-#define VQ_MLA "smlad"
-#endif
     __asm__ volatile("ldmia %4!, {r4, r5, r6, ip}\n\t" VQ_MLA " %0, r4, %5, %0\n\t" VQ_MLA
                      " %1, r5, %5, %1\n\t" VQ_MLA " %2, r6, %5, %2\n\t" VQ_MLA " %3, ip, %5, %3"
                      : "+&r"(sum[0]), "+&r"(sum[1]), "+&r"(sum[2]), "+&r"(sum[3]), "+&r"(x)
@@ -89,6 +90,35 @@ VQ_INLINE const vq_word *vq_step_codes(const vq_word *x, const vq_word *row, uin
     return lanes == 4 ? x : vq_step_pixels(x, codes >> 8 & mask, sum, pixels);
 }
 
+/* The same for four words of codes. */
+VQ_INLINE const vq_word *vq_step_block(const vq_word *x, const vq_word *row, uint32_t shift,
+                                       uint32_t mask, uint32_t *sum, int32_t pixels, int32_t lanes)
+{
+#if VQ_ASSEMBLY == 2
+    if (pixels == 1) {
+        VQ_UNROLL
+        for (int32_t i = 0; i < 4; i += lanes) {
+            uint32_t codes[4];
+            VQ_UNROLL
+            for (int32_t j = 0; j < 4; j++) {
+                const uint32_t word = row[i + j * lanes / 4] >> (VQ_PACKS_PRODUCTS ? shift : 0u);
+                codes[j] = lanes == 1 ? ((const uint8_t *)(row + i))[j]
+                                      : word >> (lanes == 2 ? j % 2 * 8 : 0) & mask;
+            }
+            __asm__ volatile("ldmia %1!, {r4, r5, r6, ip}\n\t" VQ_MLA " %0, r4, %2, %0\n\t" VQ_MLA
+                             " %0, r5, %3, %0\n\t" VQ_MLA " %0, r6, %4, %0\n\t" VQ_MLA " %0, ip, %5, %0"
+                             : "+&r"(sum[0]), "+&r"(x)
+                             : "r"(codes[0]), "r"(codes[1]), "r"(codes[2]), "r"(codes[3])
+                             : "r4", "r5", "r6", "ip");
+        }
+        return x;
+    }
+#endif
+    VQ_UNROLL
+    for (int i = 0; i < 4; i++) x = vq_step_codes(x, row + i, shift, mask, sum, pixels, lanes);
+    return x;
+}
+
 /* Each channel's sums over the `count` inputs from `first` on, in which no lane overflows. A turn of
  * the inner loop takes `words` (1 or 4) words of codes. */
 VQ_INLINE void vq_multiply_run(const vq_tile *t, const vq_codes *codes, vq_word *sums,
@@ -108,9 +138,8 @@ VQ_INLINE void vq_multiply_run(const vq_tile *t, const vq_codes *codes, vq_word 
         const vq_word *const end = (const vq_word *)(const void *)(row + count);
         uint32_t sum[4] = {0, 0, 0, 0};
         do {
-            VQ_UNROLL
-            for (int i = 0; i < words; i++)
-                x = vq_step_codes(x, w + i, shift, mask, sum, pixels, lanes);
+            if (words == 4) x = vq_step_block(x, w, shift, mask, sum, pixels, lanes);
+            else x = vq_step_codes(x, w, shift, mask, sum, pixels, lanes);
         } while ((w += words) != end);
         VQ_UNROLL
         for (int32_t k = 0; k < pixels; k++) sums[k * VQ_SUMS] += sum[k] >> down;
