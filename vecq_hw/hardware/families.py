@@ -23,6 +23,8 @@ class Family:
     ram_worth: int
     has_lut_ram: bool = True
     is_amd: bool = False
+    #: Its LUTs for each multiplier, where that is narrower than the 18 bits of a piece.
+    dsp_luts: int = 0
 
     @property
     def block_share(self) -> float:
@@ -42,5 +44,5 @@ FAMILIES = {
     "xcup": AMD,
     "ecp5": _LUT4,
     "gowin": _LUT4,
-    "ice40": Family(_4_KBIT, 2.2, 1024, 64, has_lut_ram=False),
+    "ice40": Family(_4_KBIT, 2.2, 1024, 64, has_lut_ram=False, dsp_luts=150),
 }

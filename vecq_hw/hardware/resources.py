@@ -61,7 +61,7 @@ USUAL_PRICES = Resources(1, 150, 400, 1600)
 
 def of_logic(built: Structure, family: Family = AMD) -> Resources:
     """Without the memories."""
-    return Resources(_luts(built.logic, family), built.dsps)
+    return Resources(_luts(built.logic, family) + family.dsp_luts * built.dsps, built.dsps)
 
 
 def of_usage(usage: storage.Usage, family: Family = AMD) -> Resources:

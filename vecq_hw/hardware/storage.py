@@ -93,6 +93,8 @@ def _in_luts(memory: Memory, family: Family) -> Usage:
     place, banks = Place("lut", min(power_of_two(words), _DEEPEST_PIECE)), -(-words // 64)
     if not memory.written:
         varied = distinct(columns, words) if words > 2 else 0
+        if not family.is_amd:  # a four-input LUT and its share of multiplexers hold 12 bits
+            return Usage(place, {"luts": varied * max(1, words / 12) / family.lut_ratio})
         return Usage(place, {"rom": varied * banks, "rom_banks": varied * ((words - 1) // 256)})
     if not family.has_lut_ram:
         return Usage(place, {"select": columns * words / 2})
