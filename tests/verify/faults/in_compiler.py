@@ -198,9 +198,9 @@ for model, edits in MISREADINGS.items():
 
 
 def patched(name, function, change):
-    real = getattr(quantizers, function)
+    real, model = getattr(quantizers, function), built(name)[0]  # cached, so built unpatched
     with mock.patch.object(quantizers, function, lambda *given: change(real(*given))):
-        return vecq_hw.compile_qonnx(built(name)[0])
+        return vecq_hw.compile_qonnx(model)
 
 
 PATCHES = {
