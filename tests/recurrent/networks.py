@@ -4,21 +4,9 @@ import torch
 from torch import nn
 
 import vecq_hw
+from tests.quant.networks import Net
 
 FEATURES, WIDTH, STEPS = 3, 4, 6
-
-
-class Net(nn.Module):
-    """Runs `forward(self, *inputs)` on the given layers and parameters."""
-
-    def __init__(self, forward, **parts):
-        super().__init__()
-        self.run = forward
-        for name, part in parts.items():
-            setattr(self, name, part)
-
-    def forward(self, *inputs):
-        return self.run(self, *inputs)
 
 
 def net(forward, kind=nn.GRU, features=WIDTH, parts=None, **options):

@@ -8,7 +8,8 @@ from qonnx.core.onnx_exec import execute_onnx
 from torch import nn
 
 import vecq_hw
-from tests.recurrent.networks import SEQUENCES, STREAMS, Net, compiled, converted, data, last, net
+from tests.quant.networks import Net
+from tests.recurrent.networks import SEQUENCES, STREAMS, compiled, converted, data, last, net
 from tests.support import need_tool
 from vecq_hw import VecQError, ir
 from vecq_hw.nn import VecQGRUCell, VecQIdentity

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import vecq_hw
-from tests.recurrent.networks import Net
+from tests.quant.networks import Net
 from tests.recurrent.oracle import integer_gru, integer_lstm
 from vecq_hw import VecQError
 from vecq_hw.nn import (
