@@ -1,5 +1,6 @@
 """Instructions, flash and RAM. Counts under QEMU do not depend on the machine."""
 
+import numpy as np
 import pytest
 
 from benchmarks.c_cortex_m4 import CMSIS_NN, CORES, layer_instructions, measure
@@ -9,7 +10,9 @@ from tests.support import need_tool
 from vecq_hw import ir
 from vecq_hw.backends import c
 from vecq_hw.backends.c.budget import check_fit, parse_bytes
+from vecq_hw.backends.c.narrowing import narrow_sums
 from vecq_hw.errors import VecQError
+from vecq_hw.sim.fast import FastSimulator
 
 
 @pytest.fixture
@@ -42,6 +45,13 @@ def test_the_users_flags_do_not_slow_it():
     assert len(layers) == 3 and graph.macs / 2 < sum(layers) < 1.4 * graph.macs
     for flags in ("-O0", "-Os -ffreestanding", "-Og -mno-unaligned-access"):
         assert measure(graph, flags=flags).instructions < 1.2 * sum(layers), flags
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_arm")
+def test_os_keeps_no_registers_from_the_cortex_m0():
+    graph = graphs.small_cnn()
+    assert measure(graph, "cortex-m0plus", "-Os").instructions < 2.6 * graph.macs
 
 
 @pytest.mark.parametrize("network", [graphs.small_cnn, graphs.keyword_spotter])
@@ -123,3 +133,22 @@ def test_arenas_of_random_branching_networks_are_tight(seed):
                 x = net.op(ir.Concat(), net.unit(x, width), net.unit(x, width, **op_cases.SAME))
     memory = c.footprint(net.finish(net.conv(x, 2)))
     assert memory.live_bytes <= memory.arena_bytes <= 1.1 * memory.live_bytes
+
+
+def test_a_table_after_a_rescale_keeps_its_input_out_of_the_arena():
+    net = graphs.Net()
+    x = net.rescale(net.conv(net.input((8, 8, 3), 0, 255), 8), -256, 255)
+    y = net.op(ir.Table(net.random.integers(0, 256, (1, 512))), x)
+    (layer,) = c.layer_memory(net.finish(y))
+    assert layer.live_bytes == layer.scratch_bytes and layer.constant_bytes > 512
+
+
+def test_sums_with_24_bit_factors_are_narrowed_without_changing_a_code():
+    graph = graphs.side_by_side(graphs.wide_sums)
+    narrow = narrow_sums(graph)
+    assert all(node.output.bits > 32 for node in graph.nodes if isinstance(node.op, ir.Add))
+    assert all(node.output.bits < 32 for node in narrow.nodes)
+    pairs = np.resize(np.mgrid[-128:128, 0:256].reshape(2, -1).T, (683 * 96, 2))
+    codes = [pairs[:, i].reshape(-1, 2, 8, 6) for i in (0, 1)]
+    for ours, expected in zip(*(FastSimulator(g)(codes) for g in (narrow, graph)), strict=True):
+        assert np.array_equal(ours, expected) and len(np.unique(ours)) > 100

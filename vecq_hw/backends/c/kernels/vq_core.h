@@ -16,7 +16,7 @@
 #define VQ_MAY_ALIAS __attribute__((may_alias))
 #define VQ_MEMCPY __builtin_memcpy /* stays inline under -ffreestanding and -fno-builtin */
 #else
-#define VQ_KERNEL static
+#define VQ_KERNEL static inline /* so that no warning says it is unused */
 #define VQ_INLINE static inline
 #define VQ_MAY_ALIAS
 #define VQ_MEMCPY memcpy

@@ -110,15 +110,19 @@ VQ_INLINE uint32_t vq_spread(const vq_tile *t, int32_t pixel, const uint8_t *lin
 #define VQ_ALL_SUMS(move)                                                                         \
     move " r0, r2, [%[at]]\n\t" move " r4, r6, [%[at], #256]\n\t" move " r8, r10, [%[at], #512]" \
          "\n\t" move " r12, lr, [%[at], #768]\n\t"
-#define VQ_TWO_BY_FOUR(unpack, ...)                                                               \
+#define VQ_TWO_BY_FOUR(unpack)                                                                    \
+    register const uint8_t *x1 __asm__("r1") = x, *w3 __asm__("r3") = w;                          \
+    register const uint8_t *next __asm__("r5") = row;                                             \
+    register vq_word *at __asm__("r11") = sums;                                                   \
     __asm__ volatile(VQ_ALL_SUMS("ldrd") "vmov.32 q3[0], %[at]\n\tvmov.32 %[at], %q[end][0]\n"    \
                      "1:\t" VQ_CODES("q0", "w") unpack VQ_DOTS("r0", "r2") VQ_DOTS("r4", "r6")    \
                      VQ_DOTS("r8", "r10") VQ_DOTS("r12", "lr") "cmp %[x], %[at]\n\tbne 1b\n\t"    \
                      "vmov.32 %[at], q3[0]\n\t" VQ_ALL_SUMS("strd")                               \
-                     : [x] "+&r"(x), [at] "+&r"(sums), __VA_ARGS__                                \
+                     : [x] "+r"(x1), [w] "+r"(w3), [next] "+r"(next), [at] "+r"(at)               \
                      : [end] "w"(end), [first] "w"(first), [second] "w"(second), [mask] "w"(mask) \
                      : "r0", "r2", "r4", "r6", "r8", "r10", "r12", "lr", "q0", "q1", "q2", "q3",  \
-                       "cc", "memory")
+                       "cc", "memory");                                                           \
+    sums = at
 typedef char vq_rows_of_sums_are_256_bytes[VQ_SUMS == 64 ? 1 : -1];
 
 VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sums, int32_t pixels,
@@ -137,12 +141,11 @@ VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sum
         if (pixels == 4 && sums < last && lanes == 1) {
             const uint8x16_t second = first;
             row += row_bytes;
-            const uint8_t *next = row;
-            VQ_TWO_BY_FOUR(VQ_CODES("q1", "next"), [w] "+&r"(w), [next] "+&r"(next));
+            VQ_TWO_BY_FOUR(VQ_CODES("q1", "next"));
             sums++;
         } else if (pixels == 4 && sums < last && shift + bits < 8u) {
             const uint8x16_t second = vdupq_n_u8((uint8_t)(0u - (shift += bits)));
-            VQ_TWO_BY_FOUR(VQ_UNPACK("q1", "second") VQ_UNPACK("q0", "first"), [w] "+&r"(w));
+            VQ_TWO_BY_FOUR(VQ_UNPACK("q1", "second") VQ_UNPACK("q0", "first"));
             sums++;
         } else if (pixels == 4) {
             uint32_t a = sums[0], b = sums[VQ_SUMS], c = sums[2 * VQ_SUMS], d = sums[3 * VQ_SUMS];

@@ -5,13 +5,13 @@
 
 #include "vq_target.h"
 
-#if defined(__ARM_FEATURE_SAT) || defined(__ARM_FEATURE_SIMD32)
+#if (defined(__ARM_FEATURE_SAT) && !VQ_THUMB1) || VQ_HAS_DSP
 #include <arm_acle.h>
 #endif
 
 /* The Cortex-M0, M0+ and M23 have only the low word of a product. */
 #ifndef VQ_LONG_MULTIPLY
-#if defined(__thumb__) && !defined(__thumb2__) || SIZE_MAX < UINT32_MAX
+#if VQ_THUMB1 || SIZE_MAX < UINT32_MAX
 #define VQ_LONG_MULTIPLY 0
 #else
 #define VQ_LONG_MULTIPLY 1
@@ -35,7 +35,8 @@ VQ_INLINE vq_lanes vq_shift_and_clamp(vq_lanes v, int32_t shift, int32_t lo, int
                                       int32_t type)
 {
     const int32_t level = (int32_t)v >> shift;
-#if defined(__ARM_FEATURE_SAT) && defined(__GNUC__) /* GCC's __usat fails -Wconversion */
+#if VQ_THUMB1
+#elif defined(__ARM_FEATURE_SAT) && defined(__GNUC__) /* GCC's __usat fails -Wconversion */
     if (type == VQ_U8) return __builtin_arm_usat(level, 8);
     if (type == VQ_I8) return (uint32_t)__builtin_arm_ssat(level, 8);
 #elif defined(__ARM_FEATURE_SAT)

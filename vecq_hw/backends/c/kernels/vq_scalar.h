@@ -13,15 +13,16 @@
 
 #include "vq_lanes.h"
 #include "vq_move.h"
+#include "vq_thumb1.h"
 
 #define VQ_BLOCK 4
 #define VQ_PACKS_PRODUCTS (VQ_KERNELS != VQ_ARM_DSP)
 #define VQ_EVEN_BYTES 0x00ff00ffu
 
 /* Compilers do not load four words with one instruction, so Arm processors have that in assembly. */
-#if defined(__GNUC__) && defined(__thumb2__) && (VQ_PACKS_PRODUCTS || defined(__ARM_FEATURE_SIMD32))
+#if defined(__GNUC__) && defined(__thumb2__) && (VQ_PACKS_PRODUCTS || VQ_HAS_DSP)
 #define VQ_ASSEMBLY 2
-#elif defined(__GNUC__) && defined(__thumb__) && !defined(__thumb2__) && VQ_PACKS_PRODUCTS
+#elif defined(__GNUC__) && VQ_THUMB1 && VQ_PACKS_PRODUCTS
 #define VQ_ASSEMBLY 1
 #else
 #define VQ_ASSEMBLY 0
@@ -37,7 +38,7 @@ VQ_INLINE uint32_t vq_multiply_add(uint32_t inputs, uint32_t codes, uint32_t sum
 {
 #if VQ_PACKS_PRODUCTS
     return sum + inputs * codes;
-#elif defined(__ARM_FEATURE_SIMD32)
+#elif VQ_HAS_DSP
     return (uint32_t)__smlad((int32_t)inputs, (int32_t)codes, (int32_t)sum);
 #else
     return sum + (inputs & 0xffffu) * (codes & 0xffffu) + (inputs >> 16) * (codes >> 16);
@@ -58,14 +59,6 @@ VQ_INLINE const vq_word *vq_step_pixels(const vq_word *x, uint32_t codes, uint32
                      : "+&r"(sum[0]), "+&r"(sum[1]), "+&r"(sum[2]), "+&r"(sum[3]), "+&r"(x)
                      : "r"(codes)
                      : "r4", "r5", "r6", "ip");
-    return x;
-#elif VQ_ASSEMBLY == 1
-    __asm__ volatile(".syntax unified\n\t"
-                     "ldmia %4!, {r2, r3}\n\tmuls r2, %5\n\tadd %0, r2\n\tmuls r3, %5\n\tadd %1, r3\n\t"
-                     "ldmia %4!, {r2, r3}\n\tmuls r2, %5\n\tadd %2, r2\n\tmuls r3, %5\n\tadd %3, r3"
-                     : "+h"(sum[0]), "+h"(sum[1]), "+h"(sum[2]), "+h"(sum[3]), "+&l"(x)
-                     : "l"(codes)
-                     : "r2", "r3", "cc");
     return x;
 #else
     sum[0] = vq_multiply_add(x[0], codes, sum[0]);
@@ -131,6 +124,13 @@ VQ_INLINE void vq_multiply_run(const vq_tile *t, const vq_codes *codes, vq_word 
     const vq_word *const last = sums + codes->n;
     const uint8_t *row = codes->row + first;
     uint32_t shift = codes->shift;
+#if VQ_ASSEMBLY == 1
+    if (pixels == 4) {
+        vq_thumb1_run run = {inputs, row, count, ones, shift, bits, row_bytes, sums, last};
+        vq_multiply_in_thumb1(&run, lanes, words);
+        return;
+    }
+#endif
     do {
         const uint32_t mask = VQ_PACKS_PRODUCTS ? ones : ones << shift;
         const uint32_t down = VQ_PACKS_PRODUCTS ? (uint32_t)(32 - 32 / lanes) : shift;
@@ -172,6 +172,16 @@ VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sum
                            "+&r"(weights), "=&r"(byte)                                        \
                          : "r"(x), "n"(AT)                                                    \
                          : "r4", "r5", "r6", "ip");                                           \
+    } while (0)
+#elif defined(__GNUC__)
+/* The empty statement keeps a compiler from starting all products at once, and spilling them. */
+#define VQ_STEP_CHANNELS(weights, x, AT, sum)                     \
+    do {                                                          \
+        VQ_UNROLL                                                 \
+        for (int32_t j = 0; j < 4; j++) {                         \
+            sum[j] += (x)[(AT) + j] * *weights++;                 \
+            __asm__ volatile("" : "+r"(sum[j]) : : "memory");     \
+        }                                                         \
     } while (0)
 #endif
 

@@ -12,6 +12,16 @@
 #ifndef VQ_EDGE_FUNCTIONS
 #define VQ_EDGE_FUNCTIONS 1
 #endif
+
+/* avr-libc lacks these parts of C99. Floats from 2^23 on are whole already. */
+#if defined(__AVR__)
+#undef rintf
+#define rintf(v) (fabsf(v) < 8388608.0f ? (float)lrintf(v) : (v))
+#ifndef HUGE_VAL
+#define HUGE_VAL INFINITY
+#endif
+#endif
+
 #define VQ_MOST_SLOTS 16
 #define VQ_SLOTS (VQ_EDGE_FUNCTIONS ? VQ_MOST_SLOTS : 1)
 

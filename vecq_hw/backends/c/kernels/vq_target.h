@@ -20,12 +20,24 @@
 #define VQ_ARM_DSP 3  /* Cortex-M4, M7 and M33; elsewhere its instructions are spelled in C */
 #define VQ_HELIUM 4   /* Cortex-M55 and M85 */
 
+/* ARMv6 has DSP instructions, and Clang says so even in Thumb code, which cannot use them. */
+#if defined(__thumb__) && !defined(__thumb2__)
+#define VQ_THUMB1 1
+#else
+#define VQ_THUMB1 0
+#endif
+#if defined(__ARM_FEATURE_SIMD32) && !VQ_THUMB1
+#define VQ_HAS_DSP 1
+#else
+#define VQ_HAS_DSP 0
+#endif
+
 #if defined(VQ_KERNELS)
 #elif defined(VQ_DSP)
 #define VQ_KERNELS (VQ_DSP ? VQ_ARM_DSP : VQ_PLAIN)
 #elif defined(__ARM_FEATURE_MVE) && defined(__GNUC__) && !defined(__ARM_BIG_ENDIAN)
 #define VQ_KERNELS VQ_HELIUM
-#elif defined(__ARM_FEATURE_SIMD32)
+#elif VQ_HAS_DSP
 #define VQ_KERNELS VQ_ARM_DSP
 #else
 #define VQ_KERNELS VQ_PORTABLE
