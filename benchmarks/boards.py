@@ -5,7 +5,6 @@ import json
 import os
 import subprocess
 import sys
-import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -25,10 +24,8 @@ def build(graph, name, folder):
     board = boards.read_board(name)
     plan = boards.plan_for_board(graph, board)
     vecq_hw.generate(graph, "verilog", folder, plan=plan, board=name)
-    path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
     before = os.times()
-    command = ["make", "-s", "bitstream"]
-    done = subprocess.run(command, cwd=folder, env=os.environ | {"PATH": path}, stdout=sys.stderr)
+    done = subprocess.run(["make", "-s", "bitstream"], cwd=folder, stdout=sys.stderr)
     if done.returncode:
         sys.exit(f"The build for {name} failed.")
     seconds = os.times().children_user - before.children_user

@@ -1,11 +1,9 @@
 """Builds simulated devices from generated projects. Each function gives the command to run."""
 
 import importlib.util
-import os
 import re
 import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 import pytest
@@ -13,8 +11,6 @@ import pytest
 from tests.support import need_tool
 
 HERE = Path(__file__).parent
-#: As in an activated environment, where make finds the tools from PyPI.
-ENVIRONMENT = {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
 
 STDIO_FIRMWARE = """
 #include <stdio.h>
@@ -33,7 +29,6 @@ def run(command, folder, check=True):
     done = subprocess.run(
         list(map(str, command)),
         cwd=folder,
-        env=os.environ | ENVIRONMENT,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

@@ -1,5 +1,6 @@
 """The way onto an AMD board: the block design, its Verilog, and host.py."""
 
+import os
 import re
 import runpy
 from collections import Counter, defaultdict
@@ -134,7 +135,7 @@ def test_vitis_synthesizes_once_for_all_later_steps(tmp_path):
     for tool in ("v++", "vitis-run"):
         (tmp_path / tool).write_text(f'#!/bin/sh\necho {tool} "$1"\n')
         (tmp_path / tool).chmod(0o755)
-    path = f"PATH={tmp_path}:{devices.ENVIRONMENT['PATH']}"
+    path = f"PATH={tmp_path}:{os.environ['PATH']}"
     targets = ("synth", "cosim", "package", "overlay")
     ran = [devices.run(["env", path, "make", "-s", t, "VIVADO=true"], tmp_path) for t in targets]
     assert [r.stdout for r in ran] == [

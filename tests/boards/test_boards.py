@@ -94,8 +94,8 @@ def test_a_users_own_board(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 2", "version is 2"),
-        ("version = 1", "", "version is 'missing'"),
+        ("version = 1", "version = 2", "has the version 2"),
+        ("version = 1", "", "has no version"),
         ("luts = 7680", "", "lacks luts"),
         ("luts = 7680", "lutz = 7680", "no setting 'lutz'"),
         ("luts = 7680", "luts = -1", "luts must be a whole number"),
@@ -104,7 +104,7 @@ def test_a_users_own_board(tmp_path):
         ('"iCE40HX8K"', '"LFE5U-45F"', "named like iCE40UP5K"),
         ('package = "ct256"', "", "lacks package"),
         ('"ct256"', '"ct256; touch x"', "package must be one word"),
-        ('"My board"', '"$(shell touch x)"', "letters, digits"),
+        ('"My board"', '"$(shell touch x)"', "name must be up to 64 letters"),
         ('"B10"', '"B12"', "the same pin"),
         ('rx = "B10"', "", r"\[pins\] lacks rx"),
         ("clock_mhz = 48", "clock_mhz = nan", "clock_mhz must be a positive"),

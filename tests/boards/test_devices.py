@@ -1,6 +1,7 @@
 """The demo from its QONNX file to a bitstream, and `verify --port` on a netlist and a firmware."""
 
 import json
+import os
 import re
 
 import numpy as np
@@ -11,7 +12,7 @@ from tests.boards import devices, line
 from tests.boards.line import Line
 from tests.boards.test_protocol import rewritten
 from tests.hardware import designs
-from tests.support import run_cli
+from tests.support import need_tool, run_cli
 from vecq_hw.backends import boards
 from vecq_hw.device import Device
 from vecq_hw.verify import verify
@@ -48,7 +49,8 @@ def test_the_demo_becomes_a_bitstream_for_the_ulx3s(demo_folder, tmp_path):
     folder = tmp_path / "mon modèle"
     options = ("--target", "verilog", "--board", "ulx3s", "--out", folder)
     assert run_cli("generate", demo_folder / "model.onnx", *options).returncode == 0
-    assert "PASS at 25.00 MHz" in devices.make(folder, "bitstream").stdout
+    not_activated = ["env", f"PATH={os.defpath}", need_tool("make"), "bitstream"]
+    assert "PASS at 25.00 MHz" in devices.run(not_activated, folder).stdout
     bitstream = (folder / "model.bit").read_bytes()
     # The preamble, and the command that checks the JTAG code of an LFE5U-85F.
     assert bytes.fromhex("ffffbdb3") in bitstream and bytes.fromhex("e200000041113043") in bitstream

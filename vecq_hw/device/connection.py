@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import random
@@ -101,13 +102,13 @@ class Device:
         self._tag = random.SystemRandom().randrange(256)
         #: Requests under the last tag whose time ran out. A slow device may yet answer each.
         self._overdue = 0
-        try:
-            import serial  # here, since generating a project needs this package but no port
+        import serial  # here, since generating a project needs this package but no port
 
+        try:
             self._line = serial.serial_for_url(
                 self.port, baud, timeout=_POLL_SECONDS, exclusive=True
             )
-        except (OSError, ValueError) as error:
+        except Exception as error:  # drivers and URL handlers each raise their own
             raise DeviceError(f"Cannot open {self.port}: {_why_closed(error)}") from None
 
     def __enter__(self) -> Self:
@@ -181,7 +182,8 @@ class Device:
         sending, receiving = (n * protocol.BITS_A_BYTE / self.baud for n in (len(frame), longest))
         allowed = self.timeout + sending + receiving
         if (self._line.write_timeout or 0) < allowed:
-            self._line.write_timeout = 2 * allowed
+            with contextlib.suppress(NotImplementedError):  # as over RFC 2217
+                self._line.write_timeout = 2 * allowed
         start, outcome = time.monotonic(), _SILENT
         self._line.write(frame)
         deadline, heard = start + allowed, start

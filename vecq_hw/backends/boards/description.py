@@ -19,7 +19,7 @@ from vecq_hw.hardware.planner import check_rate
 
 VERSION = 1
 _LISTED = Path(__file__).parent / "listed"
-_PART_KEYS = ("name", "device", "luts", "dsps", "brams", "family")
+_PART_KEYS = ("device", "luts", "dsps", "brams", "family")
 _OPTIONAL = ("like", "package", "die", "speed", "io_standard", "baud", "loader")
 _PULLS = ("up", "down", "none")
 #: The receiver samples within one cycle of the middle of a bit, and the rates may differ a little.
@@ -68,7 +68,8 @@ def read_board(board: StrPath, baud: int | None = None) -> Board:
     except OSError as error:
         raise VecQError(f"Cannot read the board {path}: {error.strerror}.") from None
     except VecQError as error:
-        raise VecQError(f"Board {os.fspath(board)}: {error}") from None
+        cause = str(error).replace("A part's board", "name").replace("A part's ", "")
+        raise VecQError(f"Board {os.fspath(board)}: {cause}") from None
     except (ValueError, RecursionError) as error:
         raise VecQError(f"The board {path} is not valid TOML: {error}.") from None
 
@@ -87,10 +88,8 @@ def _settings(path: Path) -> dict[str, Any]:
     """The file's settings, on top of those of the listed board that it is `like`."""
     given = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
     if type(given.get("version")) is not int or given["version"] != VERSION:
-        raise VecQError(
-            f"Its version is {given.get('version', 'missing')!r}, and this vecq-hw reads "
-            f"`version = {VERSION}`."
-        )
+        has = f"has the version {given['version']!r}" if "version" in given else "has no version"
+        raise VecQError(f"It {has}, and this vecq-hw reads `version = {VERSION}`.")
     if not isinstance(given.get("pins", {}), dict):
         raise VecQError("pins must be a table, under a line `[pins]`.")
     if "like" not in given:
@@ -102,11 +101,11 @@ def _settings(path: Path) -> dict[str, Any]:
 
 
 def _parse(given: dict[str, Any], baud: int | None) -> Board:
-    _check_keys("It", given, ("version", *_PART_KEYS, "clock_mhz", "pins"), _OPTIONAL)
+    _check_keys("It", given, ("version", "name", *_PART_KEYS, "clock_mhz", "pins"), _OPTIONAL)
     _check_keys("[pins]", given["pins"], ("clock", "rx", "tx"), ("reset", "reset_pull"))
     if not isinstance(given["family"], str) or given["family"] not in FLOWS:
         raise VecQError(f"family must be one of {', '.join(FLOWS)}.")
-    part = Part(*(given[key] for key in _PART_KEYS[:-1]), family=given["family"])
+    part = Part(given["name"], **{key: given[key] for key in _PART_KEYS})
     words = {key: _word(key, given[key]) for key in _OPTIONAL[1:] if key in given and key != "baud"}
     pull = given["pins"].get("reset_pull")
     if pull is not None and pull not in _PULLS:

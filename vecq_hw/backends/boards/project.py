@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import sysconfig
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +35,7 @@ def board_files(plan: Plan, name: str, board: Board) -> common.Files:
             board.flow.constraints,
         )
     }
+    files["board/tools.path"] = os.fsencode(sysconfig.get_path("scripts"))
     modules = sorted(_HERE.glob("rtl/*.sv"))
     return files | {f"board/{path.name}": path.read_text(encoding="utf-8") for path in modules}
 
