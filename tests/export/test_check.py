@@ -14,6 +14,7 @@ from tests.quant.networks import Net, built, conv, images, sequential
 from vecq_hw import VecQError, calibrate, export_qonnx, quantize
 from vecq_hw.export import qonnx as exporter
 from vecq_hw.export import tracing
+from vecq_hw.export.formulas import FORMULAS
 from vecq_hw.nn import VecQEmbedding, VecQIdentity, VecQLinear, VecQLSTM
 
 X = images(2)
@@ -141,7 +142,8 @@ STEPS = {
 
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("example", [torch.zeros_like(X), X.sigmoid()], ids=["zeros", "pixels"])
-def test_what_tracing_gets_wrong(step, example, tmp_path):
+def test_what_tracing_gets_wrong(step, example, tmp_path, monkeypatch):
+    monkeypatch.delitem(FORMULAS, "softplus")
     model = Net(lambda m, x: m.b(m.a(STEPS[step](x))), a=qnn.QuantConv2d(3, 4, 1), b=conv(4))
     with pytest.raises(VecQError, match="first at layer 'a'"):
         export(model, example, tmp_path)

@@ -16,6 +16,7 @@ from torch import nn
 
 from tests.quant.networks import NETWORKS, Net, built, conv, images, residual, sequential, unet
 from vecq_hw import VecQError, calibrate, export_qonnx, quantize
+from vecq_hw.export.formulas import FORMULAS
 from vecq_hw.quant import VecQWeight
 
 X = images(4)
@@ -163,7 +164,8 @@ def test_a_live_group_norm_exports(tmp_path):
     assert_same_outputs(exported(model, tmp_path), model)
 
 
-def test_dynamo_takes_over_where_the_older_exporter_fails(tmp_path):
+def test_dynamo_takes_over_where_the_older_exporter_fails(tmp_path, monkeypatch):
+    monkeypatch.delitem(FORMULAS, "channel_shuffle")
     torch.manual_seed(0)
     model = converted(nn.Sequential(conv(), nn.ChannelShuffle(2), conv(4)), 2, 4)
     with pytest.raises(VecQError, match="channel_shuffle"):

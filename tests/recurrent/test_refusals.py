@@ -55,7 +55,8 @@ def test_one_layer_with_a_state_as_torch_has_it_compiles_after_a_warning(tmp_pat
 def test_an_lstm_with_the_steps_first_still_converts_and_is_not_compiled_as_one_step(tmp_path):
     x = X[:1].transpose(0, 1)
     with pytest.warns(UserWarning, match="cannot be compiled.*batch_first=True"):
-        qmodel = vecq_hw.quantize(net(steps_first, nn.LSTM, batch_first=False), x, weight_bits=8)
+        model = net(steps_first, nn.LSTM, batch_first=False)
+        qmodel = vecq_hw.quantize(model, x, weight_bits=8, trial=False)
     vecq_hw.calibrate(qmodel, [x])
     with pytest.raises(VecQError, match="which is the batch"):
         compiled(qmodel, (x,), tmp_path, batch=len(x))

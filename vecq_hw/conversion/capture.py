@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, fx, nn
 
 from vecq_hw.conversion.checks import require_same_results
 from vecq_hw.conversion.kinds import operation
+from vecq_hw.conversion.lifted_layers import LayerLifter
 from vecq_hw.conversion.lifting import lift_calls
 from vecq_hw.conversion.model import QuantizedModel, add_module
 from vecq_hw.conversion.modes import follow_the_mode
@@ -19,8 +21,10 @@ from vecq_hw.errors import VecQError
 from vecq_hw.quant.running import evaluating, run_example
 
 
-def capture(model: nn.Module, inputs: tuple[Tensor, ...]) -> QuantizedModel:
-    """A module that runs the traced graph on `model`'s own layers."""
+def capture(
+    model: nn.Module, inputs: tuple[Tensor, ...], is_wanted: Callable[[list[str]], bool]
+) -> QuantizedModel:
+    """A module that runs the traced graph on `model`'s own layers. See LayerLifter for the rest."""
     with evaluating(model), torch.random.fork_rng(devices=[]):
         noise = _training_only(model, inputs)
         tracer = Tracer(model, noise)
@@ -36,9 +40,12 @@ def capture(model: nn.Module, inputs: tuple[Tensor, ...]) -> QuantizedModel:
             node.target = add_module(root, "constants", "tensor", holder) + ".value"
     for node in list(graph.nodes):
         _free_batch_size(node, root, graph)
-    lift_calls(root, graph)
+    layers = LayerLifter(root, tracer.values, is_wanted)
+    lift_calls(root, graph, layers)
     roll_loops(root, graph)
     require_same_results(model, root, inputs)
+    layers.find_masks(model, inputs)
+    layers.drop_replaced_parameters(graph)
     return root
 
 
@@ -71,7 +78,9 @@ def _trace_training(model: nn.Module, noise: set[nn.Module], inputs: tuple[Tenso
     tracer = Tracer(model.train(), noise)
     try:
         tracer.trace(inputs)
-    except (RuntimeError, TypeError, ValueError) as error:
+    except VecQError:
+        raise
+    except Exception as error:  # Users' code fails in any way that it likes.
         raise VecQError(
             f"In training mode the model does not run on the example input: {error}. "
             "Pass an example of at least two samples, and all that forward() needs."

@@ -34,14 +34,30 @@ def require_same_results(model: nn.Module, root: QuantizedModel, inputs: Batch) 
             raise VecQError(
                 "The traced model does not compute what the model does"
                 + (" at another batch size" if batch is not inputs else "")
-                + ". Write x.size(0) for len(x), change no view of a tensor in place, and "
-                "use no random numbers or numpy in evaluation mode."
+                + ". Write x.size(0) for len(x), change no view of a tensor in place, use no "
+                "numpy, and remove hooks that change what a layer takes or returns."
             )
     for batch in _larger_samples(inputs):
         wanted = _results(model, batch)
         got = wanted and _results(root, batch)
         if wanted and got and _first_difference(wanted, got):
             root.only_shapes = [tuple(x.shape[1:]) for x in inputs]
+
+
+def require_independent_samples(root: nn.Module, inputs: Batch) -> None:
+    """A device sees one sample at a time, and an export of one sample cannot tell."""
+    batch = _more_samples(inputs)
+    reordered = tuple(x[[0, 0, 1]] if x.dim() else x for x in batch)
+    # The first sample is the same in both batches, and the last of one is the second of the other.
+    ours, theirs = (_results(root, x) or [] for x in (batch, reordered))
+    for (_, a), (_, b) in zip(ours, theirs, strict=False):
+        if a.shape[:1] == (3,) and not _close(a[:2], b[[0, 2]]):
+            raise VecQError(
+                "The model's result for a sample depends on the other samples of its batch, and a "
+                "device sees one at a time. Leave the batch axis alone in means, softmax and "
+                "reshapes, and build recurrent and attention layers with batch_first=True. Or pass "
+                "trial=False for a model that trains but does not compile."
+            )
 
 
 class RewriteCheck:
@@ -101,10 +117,14 @@ def _more_samples(inputs: Batch) -> Batch:
 
 
 def _larger_samples(inputs: Batch) -> Iterator[Batch]:
-    """Images of twice the size, and sequences of twice the length."""
+    """Images of twice the size, and sequences of twice the length: all inputs, and each alone."""
     small = tuple(x[1:2] if x.dim() else x for x in _more_samples(inputs))
-    yield tuple(x.repeat(1, 1, *[2] * (x.dim() - 2)) if x.dim() > 2 else x for x in small)
-    yield tuple(torch.cat([x, x], 1) if x.dim() in (2, 3) else x for x in small)
+    images = tuple(x.repeat(1, 1, *[2] * (x.dim() - 2)) if x.dim() > 2 else x for x in small)
+    sequences = tuple(torch.cat([x, x], 1) if x.dim() in (2, 3) else x for x in small)
+    for larger in (images, sequences):
+        yield larger
+        for index in range(len(inputs)) if len(inputs) > 1 else ():
+            yield (*small[:index], larger[index], *small[index + 1 :])
 
 
 def _results(model: nn.Module, inputs: Batch, layers: Any = ()) -> Results | None:

@@ -7,6 +7,7 @@ import contextlib
 from typing import Any
 
 from torch import Tensor, fx, nn
+from torch.export import ExportedProgram
 
 from vecq_hw.conversion import rules  # noqa: F401 (they register themselves)
 from vecq_hw.conversion.capture import capture
@@ -14,31 +15,39 @@ from vecq_hw.conversion.checks import RewriteCheck
 from vecq_hw.conversion.comparison import warn_if_ruined
 from vecq_hw.conversion.kinds import classify
 from vecq_hw.conversion.model import QuantizedModel
+from vecq_hw.conversion.parametrizations import make_weights_plain
 from vecq_hw.conversion.placement import place_quantizers
 from vecq_hw.conversion.post_training.steps import fit_to_data
+from vecq_hw.conversion.programs import float_model
 from vecq_hw.conversion.progress import Progress, reporting
 from vecq_hw.conversion.refusals import (
     has_loose_weights,
     require_float_layers,
     require_no_loose_weights,
+    to_quantize,
 )
-from vecq_hw.conversion.replacement import replace_layers, torch_class
+from vecq_hw.conversion.replacement import is_bare_layer, replace_layers
 from vecq_hw.conversion.samples import split_samples
 from vecq_hw.conversion.settings import LayerSettings, Overrides, Policy
+from vecq_hw.conversion.sites import find_sites
 from vecq_hw.conversion.stand_ins import put_in_stand_ins
 from vecq_hw.conversion.tracer import Tracer
+from vecq_hw.conversion.trial import needs_trial, try_deployment
 from vecq_hw.errors import VecQError
 from vecq_hw.quant.activations import Statistic
 from vecq_hw.quant.batches import Batch, input_count, read_batches
 from vecq_hw.quant.calibration import activation_quantizers, measure_ranges
 from vecq_hw.quant.inventory import require_finite
 from vecq_hw.quant.method import Lambda
-from vecq_hw.quant.running import as_inputs, duplicate, evaluating, require_module, unwrapped
+from vecq_hw.quant.pickling import refuse_pickling
+from vecq_hw.quant.running import as_inputs, duplicate, evaluating, explained
 from vecq_hw.quant.template import checked_bits
+
+_LAST_RESORT = "Write the step that fails with torch.nn layers and plain operations on tensors"
 
 
 def quantize(
-    model: nn.Module,
+    model: nn.Module | ExportedProgram,
     example_input: Any,
     weight_bits: int | None = 2,
     act_bits: int | None = 8,
@@ -52,13 +61,15 @@ def quantize(
     input_signed: bool = True,
     overrides: Overrides | None = None,
     progress: Progress | bool | None = None,
+    trial: bool = True,
 ) -> nn.Module:
     """A copy of `model` with VecQ weights and quantized activations.
 
     With `calibration` the copy is ready to export. Without, train it or pass it to `calibrate`.
 
     Args:
-        model: The float model. It is not changed.
+        model: The float model: a torch module, TorchScript or a torch.export program. It is not
+            changed.
         example_input: A tensor, or a tuple of them, with a batch axis.
         weight_bits: From 1 to 16, or None for float weights.
         act_bits: From 1 to 16. With None only the weights are quantized.
@@ -79,12 +90,14 @@ def quantize(
             and an LSTM's `state_bits`.
         progress: False for silence, or a function of the steps done and the steps in all. By
             default a calibration shows its progress on standard error.
+        trial: Whether to export and compile the copy once, so that nothing is refused only after
+            training. Networks of plain layers need no trial, and get none.
 
     Returns:
         A torch module whose layers keep their names, in the mode that `model` is in.
 
     Raises:
-        UnsupportedError: If a step of the model has no integer form.
+        UnsupportedError: If a step of the model has no integer form, or the trial fails.
         VecQError: If an option or the data is wrong, or the rewritten model would differ.
 
     Warns:
@@ -101,24 +114,27 @@ def quantize(
     policy = Policy(defaults, overrides or {})
     if input_bits is not None:
         checked_bits(input_bits, "input_bits")
-    root = _float_copy(model)
-    inputs = as_inputs(root, example_input)
-    put_in_stand_ins(root)
-    if policy.quantizes_activations or has_loose_weights(root, inputs, policy):
-        root = capture(root, inputs)
-    elif input_count(root) != len(inputs):
-        root.input_count = len(inputs)  # type: ignore[assignment]
-    check = RewriteCheck(root, inputs)
-    if isinstance(root, QuantizedModel):
-        classify(root.program.graph, root)
-        if policy.quantizes_activations:
-            place_quantizers(root, policy, input_bits, input_signed)
-        require_no_loose_weights(root, root.program.graph, policy)
-    graph = None if calibration is None else _graph(root, inputs)
-    replace_layers(root, policy)
-    policy.require_all_used()
-    _guess_ranges(root, inputs)
-    check.require_same(root)
+    with explained("The model cannot be converted", _LAST_RESORT):
+        model = float_model(model, "quantize")
+        root = _float_copy(model)
+        inputs = as_inputs(root, example_input)
+        root = _traced_if_needed(root, inputs, policy)
+        rewrite, on_trial = RewriteCheck(root, inputs), False
+        if isinstance(root, QuantizedModel):
+            classify(root.program.graph, root)
+            if policy.quantizes_activations:
+                on_trial = trial and needs_trial(root)
+                place_quantizers(root, policy, input_bits, input_signed)
+            require_no_loose_weights(root, root.program.graph, policy)
+        graph = None if calibration is None else _graph(root, inputs)
+        replace_layers(root, policy)
+        policy.require_all_used()
+        _guess_ranges(root, inputs)
+        rewrite.require_same(root)
+        if on_trial and policy.quantizes_everything:
+            try_deployment(root, inputs)
+    if find_sites(root):
+        refuse_pickling(root)
     if calibration is not None:
         with reporting(progress) as report:
             data = split_samples(root, read_batches(root, calibration))
@@ -130,18 +146,35 @@ def quantize(
     return root
 
 
+def _traced_if_needed(root: nn.Module, inputs: Batch, policy: Policy) -> nn.Module:
+    """A model keeps its class if only the weights of torch.nn layers are to be quantized."""
+    if policy.quantizes_activations:
+        return capture(root, inputs, lambda names: True)
+    if has_loose_weights(root, inputs, policy):
+        return capture(root, inputs, lambda names: bool(to_quantize(root, names, policy)))
+    if input_count(root) != len(inputs):
+        root.input_count = len(inputs)  # type: ignore[assignment]
+    return root
+
+
 def _varies(x: Tensor) -> bool:
     return x.dim() > 0 and not x.is_meta and x.numel() > 1 and bool(x.min() < x.max())
 
 
+class _OneLayer(nn.Sequential):
+    def forward(self, *inputs: Tensor) -> Any:  # type: ignore[override]
+        return self[0](*inputs)
+
+
 def _float_copy(model: nn.Module) -> nn.Module:
-    require_module(model, "quantize")
-    model = unwrapped(model)
     require_float_layers(model)
     require_finite(model)
-    if torch_class(model):
-        return nn.Sequential(collections.OrderedDict(layer=duplicate(model))).train(model.training)
-    return duplicate(model)
+    root = duplicate(model)
+    if is_bare_layer(model):
+        root = _OneLayer(collections.OrderedDict(layer=root)).train(model.training)
+    make_weights_plain(root)
+    put_in_stand_ins(root)
+    return root
 
 
 def _graph(root: nn.Module, inputs: Batch) -> fx.Graph | None:

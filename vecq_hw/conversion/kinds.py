@@ -22,7 +22,8 @@ class Kind(enum.Enum):
     FUNCTION = "maps each value by itself"
     AVERAGE = "sums codes with fixed factors"
     MERGE = "adds, subtracts or concatenates activations"
-    PRODUCT = "multiplies two activations"
+    PRODUCT = "multiplies or compares activations, or chooses among them"
+    MIXTURE = "puts constants, which lie on no grid, beside codes"
     TRAILING = "may only end the model"
     UNKNOWN = "has no integer form"
 
@@ -35,32 +36,50 @@ RECTIFIERS = {"relu": math.inf, "relu6": 6.0}
 
 # Modules and functions go by one name: lower case, with no underscores and no 1d or 2d.
 _NAMES = {
-    Kind.TRANSPARENT: "identity dropout alphadropout contiguous clone detach",
+    Kind.TRANSPARENT: (
+        "identity dropout dropout3d alphadropout featuredropout featurealphadropout contiguous "
+        "clone detach cpu cuda requiresgrad owngradient"
+    ),
     Kind.RESHAPE: "view viewas reshape reshapeas flatten unflatten squeeze unsqueeze",
     Kind.MOVE: (
-        "maxpool adaptivemaxpool amax max permute transpose t swapaxes movedim getitem narrow "
-        "select chunk split unbind expand expandas pixelshuffle pixelunshuffle channelshuffle "
-        "zeropad constantpad reflectionpad replicationpad circularpad pad flip roll "
-        "upsamplingnearest"
+        "maxpool adaptivemaxpool amax max topk argmax argmin permute transpose t swapaxes swapdims "
+        "movedim getitem narrow select indexselect chunk split unbind unfold expand expandas "
+        "repeat tile repeatinterleave pixelshuffle pixelunshuffle channelshuffle zeropad "
+        "constantpad reflectionpad replicationpad circularpad pad flip roll upsamplingnearest "
+        "maxpool1dwithindices maxpool2dwithindices"
     ),
     Kind.ARITHMETIC: "add radd sub rsub mul rmul div truediv neg",
     Kind.FUNCTION: (
         "batchnorm syncbatchnorm groupnorm instancenorm relu relu6 hardtanh clamp clip clampmin "
         "clampmax leakyrelu prelu elu selu celu gelu silu mish softplus softsign sigmoid "
-        "logsigmoid hardsigmoid hardswish tanh tanhshrink abs exp log sqrt square pow"
+        "logsigmoid hardsigmoid hardswish tanh tanhshrink abs exp log sqrt square pow "
+        "threshold hardshrink softshrink rrelu reciprocal rsqrt erf erfc ndtr sin cos atan sinh "
+        "cosh log1p log2 log10 expm1 exp2 logit sign heaviside floor ceil round trunc frac "
+        "floordiv floordivide remainder mod fmod maximum minimum where maskedfill"
     ),
     Kind.AVERAGE: "avgpool adaptiveavgpool mean sum upsamplingbilinear",
     Kind.MERGE: "cat concat concatenate stack",
     Kind.TRAILING: "softmax logsoftmax",
 }
+#: These give true or false.
+CONDITIONS = (
+    *("gt", "ge", "lt", "le", "eq", "ne", "and", "or", "xor", "invert"),
+    *(f"{kind}{name}" for kind in ("logical", "bitwise") for name in ("and", "or", "xor", "not")),
+)
 _KINDS = {name: kind for kind, names in _NAMES.items() for name in names.split()}
-_OF_TWO = dict.fromkeys(("add", "sub"), Kind.MERGE) | {"mul": Kind.PRODUCT}
+_KINDS |= dict.fromkeys(CONDITIONS, Kind.FUNCTION)
+#: These choose among activations. Among functions of one activation, that is a function too.
+CHOICES = ("max", "maximum", "minimum", "where", "maskedfill", *CONDITIONS)
+_OF_TWO = dict.fromkeys(("add", "sub"), Kind.MERGE) | dict.fromkeys(("mul", *CHOICES), Kind.PRODUCT)
 _RESIZES = dict.fromkeys(("nearest", "nearest-exact"), Kind.MOVE)
-_RESIZES |= dict.fromkeys(("linear", "bilinear"), Kind.AVERAGE)
-_TRANSPOSES = ("permute", "transpose", "t", "swapaxes", "movedim")
-_CASTS = ("float", "to", "type", "typeas")
-READS_ONLY_SHAPES = ("size", "device", "zeroslike", "oneslike", "newzeros", "newones")
-_SECOND_IS_A_PATTERN = ("viewas", "reshapeas", "expandas", "typeas", "to")
+_RESIZES |= dict.fromkeys(("linear", "bilinear", "area"), Kind.AVERAGE)
+_TRANSPOSES = ("permute", "transpose", "t", "swapaxes", "swapdims", "movedim")
+CASTS = ("float", "double", "long", "int", "to", "type", "typeas")
+_READS_ONLY_SHAPES = (
+    *("size", "device", "zeroslike", "oneslike", "fulllike", "emptylike", "randlike", "randnlike"),
+    *("randintlike", "newzeros", "newones", "newfull", "newempty", "newtensor", "new"),
+)
+_SECOND_IS_A_PATTERN = ("viewas", "reshapeas", "expandas", "typeas", "to", "owngradient")
 
 
 def operation(node: fx.Node, root: nn.Module) -> str:
@@ -72,6 +91,7 @@ def operation(node: fx.Node, root: nn.Module) -> str:
         name = str(node.args[1])
     else:
         name = getattr(node.target, "__name__", str(node.target))
+    name = name.partition(".")[0].removeprefix("special_")
     return name.lower().replace("_", "").removesuffix("1d").removesuffix("2d")
 
 
@@ -84,11 +104,21 @@ def option(node: fx.Node, root: nn.Module, name: str, position: int | None = Non
     return node.kwargs.get(name)
 
 
-def operands(node: fx.Node) -> list[fx.Node]:
-    """The arguments that carry activations or tokens, in order and with repeats."""
+def _nodes_in(node: fx.Node) -> list[fx.Node]:
     found: list[fx.Node] = []
     fx.node.map_arg((node.args, node.kwargs), found.append)
-    data = [x for x in found if x.meta["kind"] is not Kind.CONSTANT]
+    return found
+
+
+def read_nodes(node: fx.Node, name: str) -> list[fx.Node]:
+    """The arguments whose values the operation `name` reads, in order and with repeats."""
+    found = [] if name in _READS_ONLY_SHAPES else _nodes_in(node)
+    return found[:1] if name in _SECOND_IS_A_PATTERN else found
+
+
+def operands(node: fx.Node) -> list[fx.Node]:
+    """The arguments that carry activations or tokens, in order and with repeats."""
+    data = [x for x in _nodes_in(node) if x.meta["kind"] is not Kind.CONSTANT]
     return data[:1] if node.meta.get("operation") in _SECOND_IS_A_PATTERN else data
 
 
@@ -112,39 +142,46 @@ def rearranges(node: fx.Node) -> bool:
     )
 
 
-def classify(graph: fx.Graph, root: nn.Module) -> None:
-    """Give every node `meta["operation"]` and `meta["kind"]`."""
+def classify(graph: fx.Graph, root: nn.Module, version: int = 2) -> None:
+    """Give every node `meta["operation"]` and `meta["kind"]`, for a version of the placement."""
     for node in graph.nodes:
         node.meta["operation"] = operation(node, root)
-        node.meta["kind"] = _kind(node, root)
+        kind = _kind(node, root)
+        node.meta["kind"] = _corrected(node, kind) if version > 1 else kind
 
 
 def _kind(node: fx.Node, root: nn.Module) -> Kind:
     name, count = node.meta["operation"], len(operands(node))
     if node.op == "placeholder":
         return Kind.INPUT
-    if node.op == "output" or name in READS_ONLY_SHAPES or not count:
+    if node.op == "output" or name in _READS_ONLY_SHAPES or not count:
         return Kind.CONSTANT
     if node.op == "call_module" and rule_for(root.get_submodule(str(node.target))):
         return Kind.LAYER
     if name in ("upsample", "interpolate"):
         return _RESIZES.get(str(option(node, root, "mode")), Kind.UNKNOWN)
-    if name in _CASTS and node.meta["float"]:
+    if name in CASTS and node.meta["float"]:
         return Kind.TRANSPARENT if operands(node)[0].meta["float"] else Kind.ARITHMETIC
-    if name in _CASTS:
+    if name in CASTS:
         return Kind.UNKNOWN if operands(node)[0].meta["float"] else Kind.TRANSPARENT
     kind = _KINDS.get(name, Kind.UNKNOWN)
     if count > 1 and kind is not Kind.MERGE:
         return _OF_TWO.get(name, Kind.UNKNOWN)
-    if name == "adaptiveavgpool" and _has_uneven_windows(node):
-        return Kind.UNKNOWN
     if name in ("pad", "constantpad") and option(node, root, "value"):
-        return Kind.UNKNOWN
+        return Kind.MIXTURE
     return kind
 
 
-def _has_uneven_windows(pool: fx.Node) -> bool:
-    """A pool may shrink by whole factors. The export writes one that enlarges as a resize."""
-    pairs = list(zip(operands(pool)[0].meta["shape"], pool.meta["shape"], strict=True))
-    enlarges = pool.op == "call_module" and not any(after % before for before, after in pairs)
-    return not enlarges and any(before % after for before, after in pairs)
+def _corrected(node: fx.Node, kind: Kind) -> Kind:
+    """Version 1 overlooked what constants do to these calls."""
+    name = node.meta["operation"]
+    read = read_nodes(node, name)
+    constants = [x for x in read if x.meta["kind"] is Kind.CONSTANT]
+    if kind is not Kind.INPUT and constants == read:
+        return Kind.CONSTANT
+    if any(x.meta.get("float") for x in constants):
+        if kind is Kind.MERGE and name not in ("add", "sub"):
+            return Kind.MIXTURE
+        if kind is Kind.MOVE and name == "max":
+            return Kind.FUNCTION
+    return kind

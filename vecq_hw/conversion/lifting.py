@@ -6,39 +6,35 @@ plain additions.
 
 from __future__ import annotations
 
-from typing import Any, cast
+import math
+from typing import cast
 
 import torch
 from torch import fx, nn
-from torch.nn import functional
 
 from vecq_hw.conversion.kinds import operation, option
-from vecq_hw.conversion.model import add_module
-
-_FORWARD = ("stride", "padding", "dilation", "groups")
-_TRANSPOSED = ("stride", "padding", "output_padding", "groups", "dilation")
-_WEIGHTED: dict[Any, tuple[Any, tuple[str, ...]]] = {
-    functional.linear: (nn.Linear, ()),
-    torch.conv1d: (nn.Conv1d, _FORWARD),
-    torch.conv2d: (nn.Conv2d, _FORWARD),
-    torch.conv_transpose1d: (nn.ConvTranspose1d, _TRANSPOSED),
-    torch.conv_transpose2d: (nn.ConvTranspose2d, _TRANSPOSED),
-}
+from vecq_hw.conversion.lifted_layers import LayerLifter
+from vecq_hw.conversion.model import erase_unused
 
 
-def lift_calls(root: nn.Module, graph: fx.Graph) -> None:
+def lift_calls(root: nn.Module, graph: fx.Graph, layers: LayerLifter) -> None:
     for node in list(graph.nodes):
+        name = operation(node, root)
         if node.op == "call_module":
             module = root.get_submodule(str(node.target))
             if getattr(module, "inplace", False):
                 module.inplace = False  # type: ignore[assignment]
-        elif node.op == "call_function" and node.target in _WEIGHTED:
-            _lift_weights(root, node)
-        elif operation(node, root) == "sum":
+        elif name == "sum":
             _unstack(root, node)
-        elif operation(node, root) in ("add", "radd") and node.args[1:] == (0,):
+        elif name in ("add", "radd") and node.args[1:] == (0,):
             node.replace_all_uses_with(node.all_input_nodes[0])  # The start of Python's sum().
-            graph.erase_node(node)
+        elif name == "pad" and node.kwargs.get("value") == -math.inf:
+            # Before a max pool, a repeated edge never wins either.
+            if all(operation(user, root) in ("maxpool", "size") for user in node.users):
+                node.kwargs = {"mode": "replicate"}
+        else:
+            layers.lift(node)
+    erase_unused(graph)
 
 
 def _unstack(root: nn.Module, total: fx.Node) -> None:
@@ -57,35 +53,3 @@ def _unstack(root: nn.Module, total: fx.Node) -> None:
     total.replace_all_uses_with(result)
     total.graph.erase_node(total)
     total.graph.erase_node(stack)
-
-
-def _lift_weights(root: nn.Module, node: fx.Node) -> None:
-    """F.linear or a convolution on the model's own parameters, as they are."""
-    kind, names = _WEIGHTED[node.target]
-    options: dict[str, Any] = dict(
-        zip(("input", "weight", "bias", *names), node.args, strict=False)
-    )
-    options |= node.kwargs
-    source, weight_node, bias_node = (options.pop(key, None) for key in ("input", "weight", "bias"))
-    weight, bias = _parameter(root, weight_node), _parameter(root, bias_node)
-    computed: list[fx.Node] = []
-    fx.node.map_arg(options, computed.append)
-    if weight is None or (bias is None and bias_node is not None) or computed:
-        return
-    channels = weight.shape[1] * options.get("groups", 1), weight.shape[0]
-    if kind is not nn.Linear:
-        options["kernel_size"] = tuple(weight.shape[2:])
-    layer = kind(*(channels[::-1] if names is _TRANSPOSED else channels), **options, device="meta")
-    layer.weight, layer.bias = weight, bias
-    owner, _, attribute = str(weight_node.target).rpartition(".")
-    if owner == node.meta["scope"] and owner and attribute == "weight":
-        layer.known_as = owner  # Overrides may name the user's layer that makes the call.
-    node.op, node.target = "call_module", add_module(root, "calls", node.meta["name"], layer)
-    node.args, node.kwargs = (source,), {}
-    node.meta["name"] = node.target
-
-
-def _parameter(root: nn.Module, node: Any) -> nn.Parameter | None:
-    if isinstance(node, fx.Node) and node.op == "get_attr":
-        return dict(root.named_parameters()).get(str(node.target))
-    return None

@@ -99,6 +99,12 @@ class Program:
         return self
 
 
+def erase_unused(graph: fx.Graph) -> None:
+    for node in reversed(graph.nodes):
+        if not node.users and node.op not in ("placeholder", "output"):
+            graph.erase_node(node)
+
+
 def add_group(root: nn.Module, group: str) -> str:
     """The name of the container `root.<group>`, lengthened if the user's model has taken it."""
     while not isinstance(getattr(root, group, _Added()), _Added):

@@ -8,13 +8,12 @@ from typing import Any
 
 from torch import Tensor, fx, nn
 
-from vecq_hw.conversion.kinds import READS_ONLY_SHAPES, operation
+from vecq_hw.conversion.kinds import operation, read_nodes
 from vecq_hw.conversion.model import add_module
-from vecq_hw.conversion.tracer import DRAWS, Tracer
+from vecq_hw.conversion.tracer import RANDOM, Tracer
 from vecq_hw.errors import UnsupportedError
 
-_RANDOM = {name.replace("_", "") for name in DRAWS} | {"dropout", "alphadropout"}
-_SHAPED_LIKE = (*READS_ONLY_SHAPES, "randlike", "randnlike", "emptylike", "newempty", "newfull")
+_RANDOM = RANDOM | {"dropout", "alphadropout"}
 
 
 class TrainingNoise(nn.Module):
@@ -43,7 +42,7 @@ class _Alignment:
         self.root, self.graph, self.training = root, graph, training
         self.numbers: dict[fx.Node, int] = {}
         self.known: dict[str, int] = {}
-        #: Training's nodes that depend on the inputs' values, and those of them that only it has.
+        #: Training's nodes that depend on inputs or parameters, and those that only it has.
         self.data: set[fx.Node] = set()
         self.extra: set[fx.Node] = set()
         self.noises: dict[fx.Node, fx.Node] = {}
@@ -52,9 +51,11 @@ class _Alignment:
         waiting = collections.defaultdict(list)
         for node in self.graph.nodes:
             waiting[self._number(node)].append(node)
+        weights = dict(self.root.named_parameters())
         for twin in self.training.graph.nodes:
-            sources = [x for x in twin.all_input_nodes if x in self.data]
-            if twin.op == "placeholder" or (sources and self._name(twin) not in _SHAPED_LIKE):
+            sources = [x for x in read_nodes(twin, self._name(twin)) if x in self.data]
+            is_weight = twin.op == "get_attr" and twin.target in weights
+            if twin.op == "placeholder" or is_weight or sources:
                 self.data.add(twin)
             if waiting[self._number(twin)]:
                 self._match(waiting[self.numbers[twin]].pop(0), twin)
@@ -69,8 +70,12 @@ class _Alignment:
     def _name(self, node: fx.Node) -> str:
         return operation(node, self.root)
 
+    def _switches(self, node: fx.Node) -> tuple[str, ...]:
+        """The arguments that may follow the mode."""
+        return ("training", "p") if self._name(node) == "dropout" else ("training",)
+
     def _number(self, node: fx.Node) -> int:
-        kwargs = {key: value for key, value in node.kwargs.items() if key != "training"}
+        kwargs = {key: x for key, x in node.kwargs.items() if key not in self._switches(node)}
         arguments = fx.node.map_arg((node.args, kwargs), lambda x: f"node {self.numbers[x]}")
         text = repr((node.op, node.target, arguments))
         self.numbers[node] = self.known.setdefault(text, len(self.known))
@@ -88,7 +93,9 @@ class _Alignment:
 
         with self.graph.inserting_before(node):
             node.args, node.kwargs = fx.node.map_arg((node.args, node.kwargs), with_noise)
-            if node.kwargs.get("training") != twin.kwargs.get("training"):
+            if any(node.kwargs.get(key) != twin.kwargs.get(key) for key in self._switches(node)):
+                if "p" in self._switches(node):
+                    node.update_kwarg("p", twin.kwargs["p"])
                 flag = f"{node.meta['scope']}.training".removeprefix(".")
                 node.update_kwarg("training", self.graph.create_node("get_attr", flag))
 

@@ -14,8 +14,10 @@ import torch
 from torch import fx, nn
 
 from vecq_hw.conversion.curves import share_curves
+from vecq_hw.conversion.gradients import without_own_gradients
 from vecq_hw.conversion.kinds import (
     CARRIERS,
+    CONDITIONS,
     ELEMENTWISE,
     RECTIFIERS,
     Kind,
@@ -36,12 +38,16 @@ from vecq_hw.conversion.regions import annotate, never_negative
 from vecq_hw.conversion.replacement import rule_for
 from vecq_hw.conversion.rules.states import carry_states
 from vecq_hw.conversion.settings import Policy
-from vecq_hw.conversion.steps import Call, bits_before, put_in_steps
+from vecq_hw.conversion.steps import put_in_steps
 from vecq_hw.nn import VecQIdentity, VecQReLU, VecQShared
 
 # The input, and values that lead only to an output, are data that few bits would ruin.
 _LEAST_EDGE_BITS = 8
 _VERSION = 2
+_JUMPS = (
+    *("sign", "heaviside", "floor", "ceil", "round", "trunc", "frac", "floordiv", "floordivide"),
+    *("remainder", "mod", "fmod", "threshold", "hardshrink", *CONDITIONS),
+)
 
 
 def place_quantizers(
@@ -50,10 +56,13 @@ def place_quantizers(
     """Also keeps version 1's placement where that differs, for the state_dicts stored with it."""
     graph, outputs = root.program.graph, root.program.outputs
     spare = _copy(graph)
-    classify(spare, root)
+    changed = without_own_gradients(spare)
+    classify(spare, root, version=1)
+    kinds = ([node.meta["kind"] for node in x.nodes] for x in (graph, spare))
+    changed |= operator.ne(*kinds)
     was_refused = any(map(lacks_integer_form, spare.nodes))
-    has_steps = put_in_steps(root, graph, policy)
-    require_integer_forms(graph)
+    changed |= put_in_steps(root, graph, policy)
+    require_integer_forms(root, policy)
 
     def placed(graph: fx.Graph, version: int) -> Placement:
         _Placer(root, graph, policy, input_bits, input_signed).run(version)
@@ -66,7 +75,7 @@ def place_quantizers(
         return Placement(Program(graph, _pooling_first(graph), outputs), group, quantizers)
 
     present = placed(graph, _VERSION)
-    if not was_refused and (has_steps or graph.output_node().meta["new_since_version_1"]):
+    if not was_refused and (changed or graph.output_node().meta["new_since_version_1"]):
         present.quantizers.register_buffer(PLACEMENT_MARK, torch.tensor(_VERSION))
         root.placements = placed(spare, 1), present
     root.use(present)
@@ -88,17 +97,15 @@ class _Placer:
         for node in list(self.graph.nodes):
             self._hoist(node)
         annotate(self.graph, self.root, version)
-        calls = (Call(node, self.root, self.policy) for node in self.graph.nodes if version > 1)
-        asked = {call.node: bits for call in calls if call.operands and (bits := bits_before(call))}
         for node in list(self.graph.nodes):
             also = [node.meta["name"]] if node.meta["own_scales"] else []
             for operand in self._needed(node):
                 self._quantize(operand, also)
-        for node, bits in asked.items():
-            count = len(self.graph.nodes)
-            for operand in operands(node):
-                self._quantize(operand, bits=bits)
-            self.graph.output_node().meta["new_since_version_1"] |= len(self.graph.nodes) != count
+                if version > 1 and _is_foreign_condition(operand, node):
+                    self._quantize_condition(operand, node)
+            if _is_last_jump(node) and _is_only_a_verdict(node):
+                for reader in list(node.users):
+                    self._quantize_condition(node, reader)
         for node in list(self.graph.nodes):
             if node.meta["kind"] is Kind.MERGE and not (
                 node.meta["own_scales"] or node.meta["edge"]
@@ -133,9 +140,13 @@ class _Placer:
             return []
         if node.meta["normalized"]:
             return [x for x in sources if node.meta["own_scales"] and not x.meta["normalized"]]
-        if kind in (Kind.MOVE, Kind.AVERAGE, Kind.PRODUCT) or node.meta["own_scales"]:
+        if node.meta["operation"] in ("argmax", "argmin"):  # Rounding the scores would make ties.
+            return [x for x in sources if self._source(x).meta["kind"] is not Kind.LAYER]
+        if kind in (Kind.MOVE, Kind.AVERAGE, Kind.PRODUCT, Kind.MIXTURE) or node.meta["own_scales"]:
             return sources
         if kind is Kind.RESHAPE and not node.meta["tail"]:
+            return sources
+        if _is_last_jump(node) and not _is_only_a_verdict(node):
             return sources
         if kind in (Kind.FUNCTION, Kind.MERGE):
             return [x for x in sources if x.meta["edge"]]
@@ -146,9 +157,7 @@ class _Placer:
             node = operands(node)[0]
         return node
 
-    def _quantize(
-        self, operand: fx.Node, also: Sequence[str] = (), bits: int | None = None
-    ) -> None:
+    def _quantize(self, operand: fx.Node, also: Sequence[str] = ()) -> None:
         """Round what `operand` carries. Overrides may `also` go by other names than its layers'."""
         node = self._source(operand)
         if node.meta.get("quantized") or not operand.meta.get("float"):
@@ -166,7 +175,7 @@ class _Placer:
             node = operand  # The layer returned a tuple.
         ceiling = RECTIFIERS.get(node.meta["operation"])
         chain, unsigned = _chain(node), self._is_unsigned(node)
-        layer = self._layer(node, [*chain, *also], unsigned, ceiling or math.inf, bits)
+        layer = self._layer(node, [*chain, *also], unsigned, ceiling or math.inf)
         if layer is None:
             return
         with self.graph.inserting_after(node):
@@ -176,6 +185,18 @@ class _Placer:
         if ceiling and len(node.users) == 1:
             new.args = (operands(node)[0],)
             self.graph.erase_node(node)
+
+    def _quantize_condition(self, condition: fx.Node, reader: fx.Node) -> None:
+        """A comparison is a function of a wide sum until its zeros and ones are codes."""
+        with self.graph.inserting_before(reader):
+            ones = self.graph.call_method("float", (condition,))
+            again = self.graph.call_method("gt", (ones, 0.5))
+        again.meta = condition.meta | {"kind": Kind.FUNCTION, "operation": "gt", "edge": False}
+        again.meta.update(unsigned=True, raw=False)
+        ones.meta = again.meta | {"operation": "float", "float": True, "bool": False}
+        reader.replace_input_with(condition, again)
+        self._quantize(ones)
+        self.graph.output_node().meta["new_since_version_1"] = True
 
     def _is_unsigned(self, node: fx.Node) -> bool:
         return not self.input_signed if node.meta["raw"] else node.meta["unsigned"]
@@ -216,14 +237,9 @@ class _Placer:
                 self.graph.erase_node(source)
 
     def _layer(
-        self,
-        node: fx.Node,
-        names: list[str],
-        unsigned: bool,
-        ceiling: float,
-        bits: int | None = None,
+        self, node: fx.Node, names: list[str], unsigned: bool, ceiling: float
     ) -> VecQReLU | VecQIdentity | None:
-        bits = bits or self.policy.defaults.act_bits
+        bits = self.policy.defaults.act_bits
         edge = node.meta["edge"] or node.meta["joins_edges"]
         if bits is not None and (edge or node.meta["result"]):
             bits = max(bits, _LEAST_EDGE_BITS)
@@ -242,6 +258,25 @@ class _Placer:
         node.meta = meta | {"kind": Kind.FUNCTION, "operation": "quantizer", "quantized": True}
         node.meta.update(edge=False, raw=False, at_input=meta["edge"] or meta["joins_edges"])
         return node
+
+
+def _is_last_jump(node: fx.Node) -> bool:
+    """A function that jumps and that no quantizer follows. It needs one before it or after it."""
+    is_function = node.meta["kind"] is Kind.FUNCTION and not node.meta["edge"]
+    return is_function and node.meta["operation"] in _JUMPS and node.meta["tail"]
+
+
+def _is_only_a_verdict(node: fx.Node) -> bool:
+    """A comparison that chooses among no activations, so that rounding its result loses nothing."""
+    alone = all(user.op == "output" or set(operands(user)) <= {node} for user in node.users)
+    return alone and node.meta["operation"] in CONDITIONS
+
+
+def _is_foreign_condition(operand: fx.Node, reader: fx.Node) -> bool:
+    """Whether `reader` combines true and false with values that come from another tensor."""
+    origins = {x.meta["origin"] for x in operands(reader)}
+    is_read = operand in reader.all_input_nodes and reader.meta["kind"] is Kind.PRODUCT
+    return bool(operand.meta.get("bool")) and is_read and len(origins) > 1
 
 
 def _copy(graph: fx.Graph) -> fx.Graph:

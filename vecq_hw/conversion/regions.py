@@ -21,6 +21,9 @@ from torch import fx, nn
 
 from vecq_hw.conversion.kinds import (
     CARRIERS,
+    CASTS,
+    CHOICES,
+    CONDITIONS,
     ELEMENTWISE,
     RECTIFIERS,
     Kind,
@@ -33,10 +36,16 @@ from vecq_hw.conversion.kinds import (
 _PREPROCESSING = (Kind.TRANSPARENT, Kind.RESHAPE, Kind.ARITHMETIC)
 _READS_OTHER_FEATURES = ("groupnorm", "instancenorm")
 _NEVER_NEGATIVE = (*RECTIFIERS, "sigmoid", "hardsigmoid", "softplus", "abs", "exp", "square")
+_NEVER_NEGATIVE += ("rsqrt", "exp2", *CONDITIONS)
 _LOWER_BOUNDS = {"hardtanh": "min_val", "clamp": "min", "clip": "min", "clampmin": "min"}
 
 
 def annotate(graph: fx.Graph, root: nn.Module, version: int) -> None:
+    for node in graph.nodes:
+        maps = _maps_each_value(node)
+        node.meta["origin"] = operands(node)[0].meta["origin"] if maps else node.name
+        if maps and node.meta["operation"] in CHOICES:
+            node.meta["kind"] = Kind.FUNCTION
     for node in reversed(graph.nodes):
         _look_ahead(node)
     changed = False
@@ -45,12 +54,13 @@ def annotate(graph: fx.Graph, root: nn.Module, version: int) -> None:
         kind = meta["kind"]
         meta["raw"] = kind is Kind.INPUT or (kind in _PREPROCESSING and sources[0].meta["raw"])
         meta["normalized"] = kind is Kind.TRAILING or any(x.meta["normalized"] for x in sources)
-        meta["origin"] = sources[0].meta["origin"] if _maps_each_value(node) else node.name
         meta["edge"] = meta["raw"] or (version > 1 and _extends_edge(node))
         joins = version > 1 and is_concatenation(node) and bool(meta.get("float"))
         meta["own_scales"] = joins and meta["only_rearranged"]
         meta["joins_edges"] = joins and not meta["result"] and all(x.meta["edge"] for x in sources)
         keeps_sign = kind in (*CARRIERS, Kind.AVERAGE, Kind.MERGE, Kind.PRODUCT)
+        keeps_sign &= meta["operation"] not in ("where", "maskedfill")
+        keeps_sign |= meta["operation"] in CASTS and not all(x.meta.get("float") for x in sources)
         meta["unsigned"] = _cuts_negatives(node, root) or (
             keeps_sign and never_negative(node, root)
         )

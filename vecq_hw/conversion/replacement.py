@@ -76,6 +76,11 @@ def torch_class(module: nn.Module) -> type[nn.Module] | None:
     return None if overridden or stock is nn.Sequential else stock
 
 
+def is_bare_layer(model: nn.Module) -> bool:
+    """Whether a whole model is one of torch's layers, which `quantize` then calls "layer"."""
+    return torch_class(model) is not None
+
+
 def rule_for(module: nn.Module) -> Rule | None:
     kind = torch_class(module)
     return LAYERS.get(kind) if kind else None
@@ -100,6 +105,8 @@ def replace_layers(model: nn.Module, policy: Policy) -> None:
                 for inner, part in quantized_layers(new).items():
                     own = policy.for_layer(name, f"{name}.{inner}") if inner else settings
                     _configure(part, own if own.weight_bits else settings)
+                    if not inner:
+                        _keep_habits(part, layer)
         model.set_submodule(name, converted[layer])
 
 
@@ -116,6 +123,16 @@ def _configure(layer: QuantizedLayer, settings: LayerSettings) -> None:
         quantizer.choose({"chosen_zero_level": weight.new_ones(())})
         if _error(weight, quantizer.solve(weight).value) >= without:
             quantizer.choose({})
+
+
+def _keep_habits(layer: QuantizedLayer, original: nn.Module) -> None:
+    """Carry over a mask of weights that must stay zero, and drop-connect."""
+    quantizer = layer.quantizer
+    quantizer.kept = getattr(original, "kept_weights", None)
+    if quantizer.kept is not None and quantizer.zero_level is None and quantizer.bits > 1:
+        quantizer.choose({"chosen_zero_level": layer.weight.new_ones(())})
+    if noise := getattr(original, "weight_noise", None):
+        quantizer.noise = noise.train(original.training)
 
 
 def is_pruned(weight: Tensor) -> bool:

@@ -54,6 +54,8 @@ class Policy:
     """Default settings with overrides for a layer, a block or a glob. Later overrides win."""
 
     def __init__(self, defaults: LayerSettings, overrides: Overrides) -> None:
+        if not isinstance(overrides, Mapping) or not all(isinstance(k, str) for k in overrides):
+            raise VecQError("overrides must map the names of layers to bits, as in {'conv1': 8}.")
         self.defaults = defaults
         self.overrides: dict[str, dict[str, Any]] = {
             pattern: dict(change) if isinstance(change, Mapping) else {"weight_bits": change}
@@ -66,6 +68,8 @@ class Policy:
                     f"The override for {pattern!r} has no option {unknown[0]!r}. Use {known}."
                 )
             dataclasses.replace(defaults, **change)
+        #: False once a layer or a quantizer has been left in float.
+        self.quantizes_everything = defaults.act_bits is not None
         self._used: set[tuple[str, str]] = set()
         self._names: set[str] = set()
 
@@ -84,7 +88,7 @@ class Policy:
         return self._settings(defaults, names, _ACTIVATION_OPTIONS)
 
     def _settings(
-        self, base: LayerSettings, names: Collection[str], keys: Iterable[str]
+        self, base: LayerSettings, names: Collection[str], keys: Collection[str]
     ) -> LayerSettings:
         self._names.update(names)
         for pattern, change in self.overrides.items():
@@ -92,6 +96,8 @@ class Policy:
                 applied = {key: change[key] for key in keys if key in change}
                 self._used.update((pattern, key) for key in applied)
                 base = dataclasses.replace(base, **applied)
+        if any(getattr(base, key) is None for key in keys if key.endswith("_bits")):
+            self.quantizes_everything = False
         return base
 
     def require_all_used(self) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 from torch import fx, nn
 
 from vecq_hw.conversion.kinds import Kind, operands, option
-from vecq_hw.conversion.model import add_module
+from vecq_hw.conversion.model import add_module, erase_unused
 from vecq_hw.conversion.settings import LayerSettings, Policy
 
 
@@ -61,9 +61,7 @@ class Step:
 
 
 _StepRule = Callable[[Call], Step | None]
-_BitsRule = Callable[[Call], int | None]
 _STEPS: dict[str, list[_StepRule]] = collections.defaultdict(list)
-_BITS_BEFORE: list[_BitsRule] = []
 
 
 def step_for(*operations: str) -> Callable[[_StepRule], _StepRule]:
@@ -75,20 +73,6 @@ def step_for(*operations: str) -> Callable[[_StepRule], _StepRule]:
         return rule
 
     return register
-
-
-def quantizer_before(rule: _BitsRule) -> _BitsRule:
-    """Register a rule that gives the bits of a quantizer for a call's operands, or None.
-
-    It sees every call, after `regions.annotate` and before any quantizer is placed. An operand
-    that gets a quantizer in any case keeps that one.
-    """
-    _BITS_BEFORE.append(rule)
-    return rule
-
-
-def bits_before(call: Call) -> int | None:
-    return next(filter(None, (rule(call) for rule in _BITS_BEFORE)), None)
 
 
 def put_in_steps(root: nn.Module, graph: fx.Graph, policy: Policy) -> bool:
@@ -110,4 +94,5 @@ def put_in_steps(root: nn.Module, graph: fx.Graph, policy: Policy) -> bool:
                 never_negative=step.unsigned,
             )
             changed = True
+    erase_unused(graph)
     return changed

@@ -10,7 +10,6 @@ import onnx
 import torch
 from onnx import helper
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
 from vecq_hw.errors import VecQError
 from vecq_hw.export.execution import attributes
@@ -46,7 +45,8 @@ def check(traced: Traced, model: nn.Module, example: tuple[Tensor, ...]) -> None
     if len(unusable) == len(trials):
         raise VecQError(
             f"The model cannot be exported: on the example, {unusable[0]}, and no other input "
-            "does better. Check its scales and weights, and pass a real sample as the example."
+            "does better. Clamp what goes into a logarithm, a root or a division, check the "
+            "scales and weights, and pass a real sample as the example."
         )
 
 
@@ -69,7 +69,7 @@ class _Comparison:
             if self._comparing:
                 raise
             raise _UnusableError(f"it raises {error!r}") from None
-        outputs = [y for y in pytree.tree_leaves(plain_outputs(result)) if y is not None]
+        outputs = plain_outputs(result)
         names = [x.name for x in self._traced.proto.graph.output]
         if len(outputs) != len(names):
             raise self._refusal(

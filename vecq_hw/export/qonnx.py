@@ -19,7 +19,14 @@ from vecq_hw.export.tidy import Traced
 from vecq_hw.export.tracing import quietly, trace
 from vecq_hw.quant.calibration import activation_quantizers
 from vecq_hw.quant.inventory import quantized_layers, require_finite
-from vecq_hw.quant.running import as_inputs, duplicate, require_module, run_example, unwrapped
+from vecq_hw.quant.running import (
+    as_inputs,
+    duplicate,
+    explained,
+    require_module,
+    run_example,
+    unwrapped,
+)
 
 _METADATA_KEY = "vecq_hw"
 _METADATA_VERSION = 1
@@ -36,7 +43,8 @@ def export_qonnx(
     """Write `model`, as it computes in evaluation mode, to a QONNX file.
 
     First the file is run against the model, layer by layer, on the example and on three other
-    inputs. It is written only if they agree to within float32 rounding.
+    inputs. It is written only if they agree to within float32 rounding. Outputs are named after
+    the keys of a dictionary or the fields of a named tuple, if the model returns one.
 
     Args:
         model: A model from `quantize`, or one of VecQ or Brevitas layers. It is not changed.
@@ -74,8 +82,7 @@ def export_qonnx(
             stacklevel=2,
         )
     model = unwrapped(model)
-    with quietly():
-        traced = _checked(model, example_input, dynamo)
+    traced = checked_trace(model, example_input, dynamo)
     proto = traced.proto
     proto.producer_name, proto.producer_version = "vecq-hw", vecq_hw.__version__
     entries = {_METADATA_KEY: _metadata(model, traced.layers)}
@@ -86,7 +93,9 @@ def export_qonnx(
     write_file(path, proto.SerializeToString())
 
 
-def _checked(model: nn.Module, example_input: Any, dynamo: bool | None) -> Traced:
+@quietly()
+@explained("The model cannot be exported", "Use only operators that ONNX has")
+def checked_trace(model: nn.Module, example_input: Any, dynamo: bool | None) -> Traced:
     """The first trace that agrees with the model. If none does, the first one's error is raised."""
     reference = duplicate(model).cpu().float().eval()
     inputs = as_inputs(reference, example_input)

@@ -13,6 +13,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from vecq_hw.export.formulas import FORMULAS
+
 _POOL_ARGUMENTS = (
     *("input", "kernel_size", "stride", "padding"),
     *("ceil_mode", "count_include_pad", "divisor_override"),
@@ -34,8 +36,22 @@ class Rewrites(TorchFunctionMode):
     ) -> Any:
         options = kwargs or {}
         result, restated = func(*args, **options), None
+        name = func.__name__.removeprefix("special_")
+        x = _values(args[0] if args else options.get("input"))
+        if not isinstance(x, Tensor) or not x.is_floating_point() or not x.dim():
+            return result
+        others = {key: value for key, value in options.items() if key != "input"}
         if func is functional.interpolate and options["mode"].startswith("nearest"):
-            restated = self._resized(_values(args[0]), options)
+            restated = self._resized(x, options)
+        elif func is functional.interpolate and options["mode"] != "area":
+            same = _numbers(x.shape) == _numbers(_values(result).shape)
+            restated = x.clone() if same else None
+        elif func is functional.interpolate or name.startswith("adaptive_avg_pool"):
+            restated = _adaptive(x, _values(result).shape, _averaged)
+        elif name in ("adaptive_max_pool1d", "adaptive_max_pool2d") and isinstance(result, Tensor):
+            restated = _adaptive(x, result.shape, _largest)
+        elif formula := FORMULAS.get(name.removeprefix("_") if name[-1] != "_" else _dunder(name)):
+            restated = None if options.get("inplace") else formula(x, *args[1:], **others)
         elif func is functional.avg_pool2d:
             named = dict(zip(_POOL_ARGUMENTS, args, strict=False)) | options
             if named.get("divisor_override"):
@@ -77,6 +93,37 @@ def _pooled(x: Tensor, shape: torch.Size, options: dict[str, Any]) -> Tensor:
         x = functional.pad(x, np.stack([before, after], 1)[::-1].ravel().tolist())
     averages = functional.avg_pool2d(x, kernel.tolist(), stride.tolist())
     return averages * (int(kernel.prod()) / options["divisor_override"])
+
+
+def _dunder(name: str) -> str:
+    """The name of an operator's method without its underscores. Calls in place are left alone."""
+    return name[2:-2] if name.startswith("__") else name
+
+
+def _adaptive(
+    x: Tensor, shape: torch.Size, pooled: Callable[[Tensor, int, list[range]], Tensor]
+) -> Tensor | None:
+    """An adaptive pool axis by axis. None if it shrinks by whole factors, as ONNX's pools do."""
+    pairs = list(zip(_numbers(x.shape), _numbers(shape), strict=True))
+    if not any(before % after for before, after in pairs):
+        return None
+    if not any(after % before for before, after in pairs):  # as VGG's does on small images
+        return functional.interpolate(x, [after for _, after in pairs[2:]])
+    for axis, (before, after) in enumerate(pairs):
+        if before != after:
+            ends = ((i * before // after, -(-(i + 1) * before // after)) for i in range(after))
+            x = pooled(x, axis, [range(*pair) for pair in ends])
+    return x
+
+
+def _averaged(x: Tensor, axis: int, windows: list[range]) -> Tensor:
+    return torch.cat([x.narrow(axis, w.start, len(w)).mean(axis, True) for w in windows], axis)
+
+
+def _largest(x: Tensor, axis: int, windows: list[range]) -> Tensor:
+    length = max(map(len, windows))
+    places = torch.tensor([[*w, *[w[-1]] * (length - len(w))] for w in windows])
+    return x[(*[slice(None)] * axis, places)].amax(axis + 1)
 
 
 def _values(x: Any) -> Tensor:

@@ -28,8 +28,8 @@ class Traced(NamedTuple):
     layers: dict[str, str]
 
 
-def tidy(raw: onnx.ModelProto, input_names: list[str]) -> Traced:
-    """Clean up `raw`, in which the model's inputs have `input_names`."""
+def tidy(raw: onnx.ModelProto, input_names: list[str], output_names: list[str | None]) -> Traced:
+    """Clean up `raw`, in which the model's inputs have `input_names`. Outputs may get names."""
     model = ir.from_proto(raw)
     passes.RemoveInitializersFromInputsPass()(model)
     inputs = {input_names.index(str(x.name)): x for x in model.graph.inputs}
@@ -45,7 +45,8 @@ def tidy(raw: onnx.ModelProto, input_names: list[str]) -> Traced:
     passes.RemoveUnusedNodesPass()(model)
     passes.RemoveUnusedOpsetsPass()(model)
     passes.ClearMetadataAndDocStringPass()(model)
-    _rename(model.graph, modules)
+    _separate_outputs(model.graph)
+    _rename(model.graph, modules, output_names)
     kept = {x for node in model.graph for x in node.outputs if x.name}
     return Traced(
         onnx.shape_inference.infer_shapes(ir.to_proto(model)),
@@ -119,7 +120,16 @@ def _constant(graph: ir.Graph, array: np.ndarray) -> ir.Value:
     return value
 
 
-def _rename(graph: ir.Graph, modules: dict[ir.Node, str]) -> None:
+def _separate_outputs(graph: ir.Graph) -> None:
+    """A tensor that is returned twice needs two names."""
+    for index, value in enumerate(graph.outputs):
+        if value in graph.outputs[:index]:
+            graph.append(node := ir.node("Identity", [value]))
+            graph.outputs[index] = copy = node.outputs[0]
+            copy.name, copy.type, copy.shape = f"{DOMAIN}.output.{index}", value.type, value.shape
+
+
+def _rename(graph: ir.Graph, modules: dict[ir.Node, str], output_names: list[str | None]) -> None:
     """Name nodes after their layers, and tensors after their nodes."""
     taken = {"input", "output"}
     counts: collections.Counter[str] = collections.Counter()
@@ -133,9 +143,17 @@ def _rename(graph: ir.Graph, modules: dict[ir.Node, str]) -> None:
         return name
 
     names: dict[ir.Value, str] = {}
-    for stem, values in (("input", graph.inputs), ("output", graph.outputs)):
-        for value in values:
-            names.setdefault(value, stem if len(values) == 1 else unique(stem))
+    for value in graph.inputs:
+        names[value] = "input" if len(graph.inputs) == 1 else unique("input")
+    if len(graph.outputs) == 1 or any(output_names):
+        taken.remove("output")
+    for value, name in zip(graph.outputs, output_names, strict=False):
+        if name:
+            names.setdefault(value, unique(name))
+    for value in graph.outputs:
+        if value not in names:
+            names[value] = unique("output")
+    taken.add("output")
     prefixes: dict[ir.Graph | None, str] = {}
     for node in graph.all_nodes():
         node.name = unique(modules.get(node) or prefixes.get(node.graph, "") + node.op_type)

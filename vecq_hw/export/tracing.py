@@ -13,12 +13,11 @@ from typing import Any
 from unittest import mock
 
 import torch
-from brevitas.quant_tensor import QuantTensor
 from torch import Tensor, nn
-from torch.utils import _pytree as pytree
 
 from vecq_hw.errors import VecQError
 from vecq_hw.export.labels import labelled
+from vecq_hw.export.output_names import named_outputs
 from vecq_hw.export.quantizers import StockQuantizers, refuse_unhandled
 from vecq_hw.export.rewrites import Rewrites
 from vecq_hw.export.tidy import Traced, tidy
@@ -31,12 +30,9 @@ _OPSET = 18
 
 def trace(model: nn.Module, inputs: tuple[Tensor, ...], dynamo: bool) -> Traced:
     """The graph of `model`, which is in evaluation mode and is of no further use afterwards."""
-    for module in model.modules():
-        if isinstance(module, nn.AdaptiveAvgPool1d | nn.AdaptiveAvgPool2d):
-            module.register_forward_hook(_enlarged_by_resize)
     quantizers, rewrites = StockQuantizers(), Rewrites()
     with watching(model, quantizers.record), rewrites:
-        run_example(model, inputs)
+        output_names = [name for name, _ in named_outputs(run_example(model, inputs))]
     rewrites.recording = False
     names = [f"given.{index}" for index in range(len(inputs))]
     # Copies, as the model may change its input, and a tensor given twice would become one input.
@@ -67,26 +63,12 @@ def trace(model: nn.Module, inputs: tuple[Tensor, ...], dynamo: bool) -> Traced:
             raise VecQError(
                 f"The model cannot be exported: {cause}. Use only operators that ONNX has."
             ) from error
-    return tidy(raw, names)
+    return tidy(raw, names, output_names)
 
 
-def plain_outputs(result: Any) -> Any:
-    """A model's result with each QuantTensor replaced by its values."""
-
-    def is_quantized(x: Any) -> bool:
-        return isinstance(x, QuantTensor)
-
-    return pytree.tree_map(
-        lambda x: x.value if is_quantized(x) else x, result, is_leaf=is_quantized
-    )
-
-
-def _enlarged_by_resize(pool: nn.Module, inputs: tuple[Tensor], result: Tensor) -> Tensor:
-    """An adaptive pool that enlarges, as VGG's does on small images, only repeats values."""
-    before, after = ([int(size) for size in x.shape[2:]] for x in (inputs[0], result))
-    if before != after and not any(new % old for old, new in zip(before, after, strict=True)):
-        return nn.functional.interpolate(inputs[0], after)
-    return result
+def plain_outputs(result: Any) -> tuple[Any, ...]:
+    """The values in a model's result, in the order of the file's outputs."""
+    return tuple(x for _, x in named_outputs(result))
 
 
 @contextlib.contextmanager

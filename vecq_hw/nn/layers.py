@@ -6,12 +6,14 @@ from typing import Any
 
 import brevitas.nn as qnn
 
+from vecq_hw.quant.pickling import refuse_pickling
 from vecq_hw.quant.weights import VecQWeight
 
 
 class _VecQDefault:
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **{"weight_quant": VecQWeight, **kwargs})
+        refuse_pickling(self)  # type: ignore[arg-type]
 
 
 class VecQLinear(_VecQDefault, qnn.QuantLinear):

@@ -34,14 +34,29 @@ def duplicate(model: nn.Module) -> nn.Module:
     """A deep copy, also of a model that keeps results of its last forward pass."""
     attributes = (value for module in model.modules() for value in vars(module).values())
     kept = {id(x): x.detach() for x in attributes if isinstance(x, Tensor) and x.grad_fn}
-    return copy.deepcopy(model, kept)
+    with explained("The model cannot be copied", "Keep files, locks and generators out of it"):
+        return copy.deepcopy(model, kept)
+
+
+@contextlib.contextmanager
+def explained(failure: str, fix: str) -> Iterator[None]:
+    """Whatever else torch or a user's code raises within becomes a VecQError."""
+    try:
+        yield
+    except (VecQError, Warning, MemoryError):
+        raise
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0].rstrip(".")
+        raise VecQError(f"{failure}: {type(error).__name__}: {cause}. {fix}.") from error
 
 
 def run_example(model: nn.Module, inputs: tuple[Tensor, ...]) -> Any:
     try:
         with torch.no_grad():
             return model(*(x.clone() for x in inputs))
-    except (RuntimeError, TypeError, ValueError, IndexError, AssertionError) as error:
+    except (VecQError, Warning):
+        raise
+    except Exception as error:  # Users' code refuses an input in any way that it likes.
         shapes = " and ".join(str(tuple(x.shape)) for x in inputs)
         raise VecQError(
             f"The model does not run on an input of shape {shapes}: {str(error).rstrip('.')}. "

@@ -58,6 +58,7 @@ class WeightQuantizer(nn.Module):
     CHOICES = ("calibrated_bits", "calibrated_lambda", "calibrated_gain", "chosen_zero_level")
     calibrated_lambda: Tensor
     calibrated_gain: Tensor
+    kept: Tensor | None
 
     def __init__(
         self, bits: int, lambda_: Lambda, channel_dim: int | None, zero_level: bool | None = None
@@ -68,6 +69,10 @@ class WeightQuantizer(nn.Module):
         self.channel_dim, self.zero_level = channel_dim, zero_level
         #: Of the weights, while they are still those of the float model. See `inventory`.
         self.float_digest: float | None = None
+        #: False for the weights that a mask holds at zero, which get no gradient.
+        self.register_buffer("kept", None, persistent=False)
+        #: What training does to the quantized weights, as drop-connect does.
+        self.noise: nn.Module | None = None
         self.choose({})
 
     def choose(self, choices: Mapping[str, Tensor]) -> None:
@@ -100,7 +105,10 @@ class WeightQuantizer(nn.Module):
     def forward(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         direction, alpha, _, _ = self.solve(weights)
         _require_finite(alpha)
-        value = _StraightThrough.apply(weights, direction, alpha)
+        trained = weights if self.kept is None else weights * self.kept
+        value = _StraightThrough.apply(trained, direction, alpha)
+        if self.noise is not None and self.training:
+            value = self.noise(value)
         scale, width = alpha / 2, 1 if self.bits == 1 else self.bits + 1
         if self.levels.zero:
             scale, width = alpha, self.bits

@@ -17,6 +17,7 @@ from vecq_hw.conversion.comparison.errors import OutputGaps
 from vecq_hw.conversion.comparison.harm import Trial, is_calibrated
 from vecq_hw.conversion.comparison.result import Comparison
 from vecq_hw.conversion.comparison.twins import layer_errors, original_twin
+from vecq_hw.conversion.programs import float_model
 from vecq_hw.conversion.samples import Footprint
 from vecq_hw.conversion.sites import find_sites
 from vecq_hw.errors import AccuracyWarning, VecQError
@@ -59,9 +60,8 @@ def compare(model: nn.Module, qmodel: nn.Module, x: Any, labels: Any = None) -> 
         >>> worst = compare(model, qmodel, x, labels).quantizers[0]
         >>> better = quantize(model, x[:1], calibration=x, overrides=worst.override)
     """
-    for candidate in (model, qmodel):
-        require_module(candidate, "compare")
-    model, qmodel, labels = unwrapped(model), unwrapped(qmodel), _labels(labels)
+    require_module(qmodel, "compare")
+    model, qmodel, labels = float_model(model, "compare"), unwrapped(qmodel), _labels(labels)
     if not find_sites(qmodel):
         raise VecQError("The second model has no quantizers. Pass the float model first.")
     with evaluating(model), evaluating(qmodel):

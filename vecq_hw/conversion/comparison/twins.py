@@ -16,7 +16,7 @@ from vecq_hw.conversion.comparison.errors import Gap
 from vecq_hw.conversion.model import QuantizedModel
 from vecq_hw.conversion.post_training.equalization import undo_gains
 from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_form
-from vecq_hw.conversion.replacement import rule_for, torch_class
+from vecq_hw.conversion.replacement import is_bare_layer, rule_for
 from vecq_hw.conversion.sites import unrounded_copy
 from vecq_hw.nn.equalizer import Equalizer
 from vecq_hw.nn.recurrent import Recurrent
@@ -30,12 +30,15 @@ def original_twin(model: nn.Module, qmodel: nn.Module, sample: Batch) -> nn.Modu
     state = twin.state_dict()
     prefix = (
         "layer."
-        if torch_class(model) and isinstance(qmodel, nn.Sequential | QuantizedModel)
+        if is_bare_layer(model) and isinstance(qmodel, nn.Sequential | QuantizedModel)
         else ""
     )
     given = {prefix + key: x for key, x in model.state_dict().items()}
     if any(key not in state or state[key].shape != x.shape for key, x in given.items()):
         return None
+    known = {p for name, p in twin.named_parameters(remove_duplicate=False) if name in given}
+    if isinstance(twin, QuantizedModel) and not known.issuperset(twin.parameters()):
+        return None  # Weights that `quantize` made from buffers or constants.
     twin.load_state_dict(state | given, strict=False)
     if any(isinstance(m, Equalizer) and m.is_set for m in twin.modules()):
         assert isinstance(twin, QuantizedModel)

@@ -80,6 +80,8 @@ class Target:
 
     def _levels(self, bits: int) -> list[Levels]:
         wanted = self.layer.quantizer.zero_level
+        if wanted is None and self.layer.quantizer.kept is not None:
+            wanted = True
         if wanted is None and bits > 1 and is_pruned(self.layer.weight.detach()):
             return [Levels(bits, True), Levels(bits)]
         return [Levels(bits, bool(wanted) and bits > 1)]

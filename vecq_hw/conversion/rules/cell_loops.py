@@ -12,6 +12,7 @@ from typing import Any
 from torch import fx, nn
 
 from vecq_hw.conversion.kinds import operation, option
+from vecq_hw.conversion.model import erase_unused
 from vecq_hw.conversion.rules import recurrent
 
 #: These do to a sequence what they do to each of its steps.
@@ -39,7 +40,7 @@ def roll_loops(root: nn.Module, graph: fx.Graph) -> None:
     for node in list(graph.nodes) if rolled else ():
         _Roller(root, node).unstack()
     if calls:
-        recurrent.erase_unused(graph)
+        erase_unused(graph)
 
 
 def _results(call: fx.Node) -> list[fx.Node | None]:

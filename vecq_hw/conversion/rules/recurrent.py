@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, fx, nn
 
 from vecq_hw import nn as vnn
-from vecq_hw.conversion.kinds import Kind, operation
+from vecq_hw.conversion.kinds import operation
 from vecq_hw.conversion.replacement import LAYERS, Rule, torch_class
 from vecq_hw.conversion.settings import LayerSettings
 from vecq_hw.errors import UnsupportedError
@@ -123,21 +123,3 @@ def _is_zeros(node: fx.Node, root: nn.Module) -> bool:
     if name in ("to", "float", "detach", "contiguous", "clone", "typeas"):
         return _is_zeros(node.all_input_nodes[0], root)
     return name in ("zeros", "newzeros", "zeroslike")
-
-
-def is_first_state(node: fx.Node, root: nn.Module) -> bool:
-    """Whether a constant serves only as a learned first state, which is no matrix of weights."""
-    return all(
-        node is not arguments(user)[0]
-        if called_layer(user, root)
-        else user.op != "output"
-        and user.meta["kind"] is Kind.CONSTANT
-        and ("shape" not in user.meta or is_first_state(user, root))
-        for user in node.users
-    )
-
-
-def erase_unused(graph: fx.Graph) -> None:
-    for node in reversed(graph.nodes):
-        if not node.users and node.op not in ("placeholder", "output"):
-            graph.erase_node(node)

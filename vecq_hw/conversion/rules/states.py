@@ -14,7 +14,7 @@ from typing import Any
 from torch import fx, nn
 
 from vecq_hw.conversion.kinds import CARRIERS, Kind, is_concatenation, operands
-from vecq_hw.conversion.model import add_group, add_module
+from vecq_hw.conversion.model import add_group, add_module, erase_unused
 from vecq_hw.conversion.rules import recurrent
 from vecq_hw.conversion.rules.batch_first import require_batch_first
 from vecq_hw.conversion.settings import Policy
@@ -55,7 +55,7 @@ def carry_states(root: nn.Module, graph: fx.Graph, policy: Policy) -> None:
         for result in output.all_input_nodes:
             if paths.sources(result):
                 output.replace_input_with(result, paths.unrounded(result))
-    recurrent.erase_unused(graph)
+    erase_unused(graph)
     _drop_quantizers(root, placed, set(graph.nodes))
 
 
