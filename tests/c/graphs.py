@@ -271,6 +271,26 @@ def random_layers(net):
         yield net.op(MAX_2X2, y) if random.integers(2) else y
 
 
+def random_chains(net):
+    """Layers of any width and range after each other, so that their inputs are packed or not."""
+    random = net.random
+    ranges = [(0, 255), (-128, 127), (0, 15), (-8, 7), (0, 3), (-2, 1), (0, 1), (2, 9), (-300, 700)]
+    for _ in range(5):
+        x = net.input((*random.integers(5, 9, 2).tolist(), int(random.integers(1, 9))), -128, 127)
+        for _ in range(4):
+            groups = int(random.choice([1, 1, x.channels, 2 - x.channels % 2]))
+            out = groups * (1 if groups > 2 else int(random.choice([1, 3, 8, 18, 35])))
+            kernel = tuple(random.integers(1, 4, 2).tolist())
+            padding = (kernel[0] // 2, kernel[1] // 2) * 2
+            window = {"kernel": kernel, "padding": padding, "pad_value": (2 * x.lo + x.hi) // 3}
+            lo, hi = ranges[random.integers(len(ranges))]
+            sums = net.conv(x, out, int(random.integers(1, 9)), groups=groups, **window)
+            x = net.rescale(sums, lo, hi, int(random.integers(18, 36)))
+            if min(x.shape[:2]) > 3 and random.integers(3) == 0:
+                x = net.op(MAX_2X2, x)
+        yield net.dense(x, 3, int(random.integers(1, 9)))
+
+
 FAMILIES = (
     widths,
     extremes,
@@ -288,6 +308,7 @@ FAMILIES = (
     numpy_integers,
     loops,
     random_layers,
+    random_chains,
 )
 
 

@@ -15,7 +15,7 @@ from tests.support import need_tool
 from vecq_hw import ir
 from vecq_hw._files import write_files
 from vecq_hw.backends import c
-from vecq_hw.backends.c import library
+from vecq_hw.backends.c import library, project
 from vecq_hw.errors import VecQError
 
 
@@ -36,12 +36,32 @@ def everything():
     return c.render(graph, vectors=op_cases.input_codes(graph, 4))
 
 
+def with_separate_buffers(graph, monkeypatch):
+    """The project with an array for each buffer, so that ASan sees a kernel leave one."""
+    names, in_the_arena = {}, project._address
+
+    def address(place, ports, time):
+        if place.buffer.port is not None:
+            return in_the_arena(place, ports, time)
+        name = names.setdefault(place.buffer, f"buffer{len(names)}")
+        return f"{name} + {place.start}" + (f" + {place.advance} * {time}" if place.advance else "")
+
+    monkeypatch.setattr(project, "_address", address)
+    files = c.render(graph, vectors=op_cases.input_codes(graph, 4))
+    arrays = (
+        f"static uint8_t {n}[{b.size}] __attribute__((aligned(8)));" for b, n in names.items()
+    )
+    memory = "uint8_t *const memory = (uint8_t *)arena;"
+    files["model.c"] = files["model.c"].replace(memory, "\n".join([*arrays, "(void)arena;"]))
+    return files
+
+
 @pytest.mark.parametrize(
     "kernels", ["PLAIN", "PORTABLE -DVQ_UNALIGNED=0 -DVQ_LONG_MULTIPLY=0", "ARM_DSP"]
 )
 @pytest.mark.slow
-def test_every_layer_under_the_sanitizers(everything, tmp_path, kernels):
-    write_files(tmp_path, everything)
+def test_every_layer_under_the_sanitizers(tmp_path, monkeypatch, kernels):
+    write_files(tmp_path, with_separate_buffers(graphs.everything(), monkeypatch))
     flags = f"CFLAGS=-O0 -DVQ_OWN_FLAGS {WARNINGS} {SANITIZERS} -DVQ_KERNELS=VQ_{kernels}"
     succeed(tmp_path, "make", "model_bench", "CC=gcc", flags)
     assert "PASS: 0 codes differ in 4 samples" in succeed(tmp_path, str(tmp_path / "model_bench"))

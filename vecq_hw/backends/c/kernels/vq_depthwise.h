@@ -41,9 +41,9 @@ typedef struct {
     int32_t row_step, pixel_step;    /* bytes of the patch */
 } vq_slice;
 
-/* The sums of `pixels` pixels. `three` is a constant: 1 if the kernel is 3 by 3. */
+/* The sums of `pixels` pixels. `size` is a constant: 3 or 5 if the kernel is that square, else 0. */
 VQ_INLINE void vq_slice_sums(const vq_slice *s, const uint8_t *patch, vq_word *sums, int32_t pixels,
-                             int three)
+                             int size)
 {
     const int32_t row_step = s->row_step, pixel_step = s->pixel_step;
     const int32_t rows = s->rows, columns = s->columns;
@@ -57,13 +57,22 @@ VQ_INLINE void vq_slice_sums(const vq_slice *s, const uint8_t *patch, vq_word *s
             vq_lanes sum[4];
             VQ_UNROLL
             for (int32_t i = 0; i < 4; i++) sum[i] = vq_load(first + i * VQ_LANES);
-            if (three) {
+            if (size == 3) {
                 VQ_UNROLL
                 for (int32_t r = 0; r < 3; r++) {
                     if (r) x += row_step;
                     VQ_STEP_CHANNELS(weights, x, 0, sum);
                     VQ_STEP_CHANNELS(weights, x, VQ_SLICE, sum);
                     VQ_STEP_CHANNELS(weights, x, 2 * VQ_SLICE, sum);
+                }
+            } else if (size == 5) {
+                for (int32_t r = 5;; x += row_step) {
+                    VQ_STEP_CHANNELS(weights, x, 0, sum);
+                    VQ_STEP_CHANNELS(weights, x, VQ_SLICE, sum);
+                    VQ_STEP_CHANNELS(weights, x, 2 * VQ_SLICE, sum);
+                    VQ_STEP_CHANNELS(weights, x, 3 * VQ_SLICE, sum);
+                    VQ_STEP_CHANNELS(weights, x, 4 * VQ_SLICE, sum);
+                    if (!--r) break;
                 }
             } else {
                 for (int32_t r = rows;; x += row_step - columns * VQ_SLICE) {
@@ -84,19 +93,19 @@ VQ_INLINE void vq_slice_sums(const vq_slice *s, const uint8_t *patch, vq_word *s
 
 typedef void vq_slicer(const vq_slice *s, const uint8_t *patch, vq_word *sums, int32_t pixels);
 
-VQ_KERNEL void vq_slice_3x3(const vq_slice *s, const uint8_t *patch, vq_word *sums, int32_t pixels)
-{
-    vq_slice_sums(s, patch, sums, pixels, 1);
-}
-
-VQ_KERNEL void vq_slice_any(const vq_slice *s, const uint8_t *patch, vq_word *sums, int32_t pixels)
-{
-    vq_slice_sums(s, patch, sums, pixels, 0);
-}
+#define VQ_SLICER(name, SIZE)                                                                   \
+    VQ_KERNEL void name(const vq_slice *s, const uint8_t *patch, vq_word *sums, int32_t pixels) \
+    {                                                                                           \
+        vq_slice_sums(s, patch, sums, pixels, SIZE);                                            \
+    }
+VQ_SLICER(vq_slice_3x3, 3)
+VQ_SLICER(vq_slice_5x5, 5)
+VQ_SLICER(vq_slice_any, 0)
 
 VQ_INLINE vq_slicer *vq_slicer_for(const vq_window *w)
 {
-    return w->kernel_h == 3 && w->kernel_w == 3 ? vq_slice_3x3 : vq_slice_any;
+    const int32_t size = w->kernel_h == w->kernel_w ? w->kernel_h : 0;
+    return size == 3 ? vq_slice_3x3 : size == 5 ? vq_slice_5x5 : vq_slice_any;
 }
 
 /* `scratch` holds the sums of four pixels, then the weights, and then the patch. */
