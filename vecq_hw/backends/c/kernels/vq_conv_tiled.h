@@ -21,16 +21,16 @@ typedef struct {
     int32_t lanes;
 } vq_tiling;
 
-#define VQ_TILING(name, PIXELS, LANES)                                                        \
-    VQ_KERNEL uint32_t name##_spread(const vq_tile *t, int32_t pixel, const uint8_t *line)    \
-    {                                                                                         \
-        return vq_spread(t, pixel, line, PIXELS, LANES);                                      \
-    }                                                                                         \
-    VQ_KERNEL void name##_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sums)    \
-    {                                                                                         \
-        VQ_AFTER_STORES();                                                                    \
-        vq_multiply(t, codes, sums, PIXELS, LANES);                                           \
-    }                                                                                         \
+#define VQ_TILING(name, PIXELS, LANES)                                                     \
+    VQ_KERNEL uint32_t name##_spread(const vq_tile *t, int32_t pixel, const uint8_t *line) \
+    {                                                                                      \
+        return vq_spread(t, pixel, line, PIXELS, LANES);                                   \
+    }                                                                                      \
+    VQ_KERNEL void name##_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sums) \
+    {                                                                                      \
+        VQ_AFTER_STORES();                                                                 \
+        vq_multiply(t, codes, sums, PIXELS, LANES);                                        \
+    }                                                                                      \
     static const vq_tiling name = {name##_spread, name##_multiply, LANES};
 VQ_TILING(vq_tiling_1x2, 1, 2)
 VQ_TILING(vq_tiling_4x2, 4, 2)
@@ -50,8 +50,7 @@ VQ_INLINE const vq_tiling *vq_tiling_for(const vq_conv_params *p)
     if (p->lanes == 1) return one ? &vq_tiling_1x1 : &vq_tiling_4x1;
     if (p->lanes == 4) return one ? &vq_tiling_1x4 : &vq_tiling_4x4;
 #elif VQ_BLOCK > 4
-    if (p->weights.bits > 4 || p->weights.bits == 3)
-        return one ? &vq_tiling_1x1 : &vq_tiling_4x1;
+    if (p->weights.bits > 4 || p->weights.bits == 3) return one ? &vq_tiling_1x1 : &vq_tiling_4x1;
 #endif
     return one ? &vq_tiling_1x2 : &vq_tiling_4x2;
 }
@@ -98,7 +97,8 @@ VQ_KERNEL void vq_pool_sums(vq_sums *s, int32_t taps, const uint8_t *falling)
         const uint32_t *base = s->base + k * taps;
         const uint32_t a = base[0], b = base[1], c = base[taps - 2], d = base[taps - 1];
         vq_word *to = s->sums + k * VQ_SUMS;
-        for (const uint8_t *f = falling; from < end; from += VQ_LANES, to += VQ_LANES, f += VQ_LANES) {
+        for (const uint8_t *f = falling; from < end;
+             from += VQ_LANES, to += VQ_LANES, f += VQ_LANES) {
             const vq_lanes flip = 0u - vq_load_bytes(f);
 #define VQ_TAP(tap, base) (vq_affine(vq_load(from + tap * VQ_SUMS), step, base) ^ flip)
             vq_lanes most = vq_larger(VQ_TAP(0, a), VQ_TAP(1, b));

@@ -97,7 +97,8 @@ VQ_INLINE int32_t vq_get_packed(const uint8_t *bytes, int32_t type, int32_t i)
 {
     const int32_t packing = vq_packing(type), bits = 8 >> packing;
     const uint32_t field = (uint32_t)bytes[i >> packing] >> ((uint32_t)i * (uint32_t)bits & 7u);
-    return (int32_t)((field & ((1u << bits) - 1u)) ^ vq_sign_bit(type)) - (int32_t)vq_sign_bit(type);
+    return (int32_t)((field & ((1u << bits) - 1u)) ^ vq_sign_bit(type)) -
+           (int32_t)vq_sign_bit(type);
 }
 
 VQ_INLINE void vq_set_packed(uint8_t *bytes, int32_t type, int32_t i, uint32_t value)
@@ -119,13 +120,13 @@ VQ_INLINE int64_t vq_get(const void *data, int32_t type, vq_index i)
     }
 }
 
-#define VQ_FOR_TYPE(type, LOOP)        \
-    switch (type) {                    \
-    case VQ_U8: LOOP(uint8_t); break;  \
-    case VQ_I8: LOOP(int8_t); break;   \
-    case VQ_I16: LOOP(vq_i16); break;  \
-    case VQ_I32: LOOP(vq_i32); break;  \
-    default: LOOP(vq_i64); break;      \
+#define VQ_FOR_TYPE(type, LOOP)       \
+    switch (type) {                   \
+    case VQ_U8: LOOP(uint8_t); break; \
+    case VQ_I8: LOOP(int8_t); break;  \
+    case VQ_I16: LOOP(vq_i16); break; \
+    case VQ_I32: LOOP(vq_i32); break; \
+    default: LOOP(vq_i64); break;     \
     }
 
 VQ_KERNEL void vq_read(const void *data, int32_t type, vq_index at, int64_t *restrict v, int32_t n)

@@ -41,7 +41,8 @@ typedef struct {
     int32_t row_step, pixel_step;    /* bytes of the patch */
 } vq_slice;
 
-/* The sums of `pixels` pixels. `size` is a constant: 3 or 5 if the kernel is that square, else 0. */
+/* The sums of `pixels` pixels. `size` is a constant: 3 or 5 if the kernel is that square, else 0.
+ */
 VQ_INLINE void vq_slice_sums(const vq_slice *s, const uint8_t *patch, vq_word *sums, int32_t pixels,
                              int size)
 {
@@ -138,7 +139,8 @@ VQ_KERNEL void vq_depthwise(const vq_conv_params *p, const void *x, void *y, voi
                     const int gap = columns < p->y_width || r == rows - 1;
                     for (int32_t i = 0, n; i < columns;) {
                         n = vq_min(4 - s.pixels, columns - i);
-                        slicer(&slice, from + i * slice.pixel_step, s.sums + s.pixels * VQ_SLICE, n);
+                        slicer(&slice, from + i * slice.pixel_step, s.sums + s.pixels * VQ_SLICE,
+                               n);
                         i += n, s.pixels += n;
                         if (s.pixels < 4 && !gap) break;
                         const int32_t pixel = end - (columns - i) - s.pixels;

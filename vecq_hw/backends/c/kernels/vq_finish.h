@@ -13,8 +13,8 @@ typedef struct {
     uint32_t step, base[4];
 } vq_sums;
 
-/* Writes the results as bytes, with `stride` bytes from pixel to pixel, and may run on to a multiple
- * of four channels. If vq_leaves_words, the results take the place of the sums. */
+/* Writes the results as bytes, with `stride` bytes from pixel to pixel, and may run on to a
+ * multiple of four channels. If vq_leaves_words, the results take the place of the sums. */
 typedef void vq_stage(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride);
 
 VQ_INLINE int vq_leaves_words(const vq_output *o)
@@ -209,7 +209,8 @@ VQ_KERNEL void vq_put(uint8_t *restrict y, int32_t type, int32_t at, const vq_wo
     for (; done < n; done++) vq_set_packed(y, type, at + done, ((const uint8_t *)from)[done]);
 }
 
-VQ_KERNEL void vq_emit_sums(const vq_output *o, const vq_sums *s, void *y, int32_t at, int32_t stride)
+VQ_KERNEL void vq_emit_sums(const vq_output *o, const vq_sums *s, void *y, int32_t at,
+                            int32_t stride)
 {
     for (int32_t k = 0; k < s->pixels; k++, at += stride) {
         for (int32_t first = 0, n; (n = vq_min(VQ_CHUNK, s->n - first)) > 0; first += n) {
@@ -221,7 +222,8 @@ VQ_KERNEL void vq_emit_sums(const vq_output *o, const vq_sums *s, void *y, int32
     }
 }
 
-/* For results that a stage cannot write to `y` itself. Pixels that follow on there are put at once. */
+/* For results that a stage cannot write to `y` itself. Pixels that follow on there are put at once.
+ */
 VQ_KERNEL void vq_finish_bytes(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
                                int32_t at, int32_t stride)
 {

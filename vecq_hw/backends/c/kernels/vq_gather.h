@@ -37,8 +37,8 @@ VQ_KERNEL void vq_unpack(uint8_t *restrict to, const uint8_t *restrict x, int32_
 
 /* The values from x[at] on as bytes: all of a packed or an 8-bit value, or the low (`plane` 0) or
  * the high byte of a 16-bit one. `flip` has the bits to flip in each of its bytes. */
-VQ_INLINE void vq_fetch(uint8_t *restrict to, const uint8_t *restrict x, int32_t type, int32_t plane,
-                        int32_t at, int32_t n, uint32_t flip)
+VQ_INLINE void vq_fetch(uint8_t *restrict to, const uint8_t *restrict x, int32_t type,
+                        int32_t plane, int32_t at, int32_t n, uint32_t flip)
 {
     if (type <= VQ_I8) vq_move(to, x + at, n, flip);
     else if (vq_is_packed(type)) vq_unpack(to, x, type, at, n);
@@ -46,8 +46,9 @@ VQ_INLINE void vq_fetch(uint8_t *restrict to, const uint8_t *restrict x, int32_t
         for (int32_t i = 0; i < n; i++) to[i] = (uint8_t)(x[2 * (at + i) + plane] ^ flip);
 }
 
-/* What one call of a gatherer copies: `rows` by `columns` taps of a window, with `depth` channels of
- * each, to a line with `step` bytes from tap to tap. vq_shape_patch sets the members after `step`. */
+/* What one call of a gatherer copies: `rows` by `columns` taps of a window, with `depth` channels
+ * of each, to a line with `step` bytes from tap to tap. vq_shape_patch sets the members after
+ * `step`. */
 typedef struct {
     const vq_window *window;
     const uint8_t *x;

@@ -18,19 +18,20 @@ VQ_INLINE int vq_may_be_fast(void) { return VQ_KERNELS != VQ_PLAIN && vq_lowest_
 /* Add four lanes of weights times the bytes from x[AT] on to the four `sum`, and step past the
  * weights. AT is a constant. */
 #ifndef VQ_STEP_CHANNELS
-#define VQ_STEP_CHANNELS(weights, x, AT, sum)                                               \
-    do {                                                                                    \
-        VQ_UNROLL                                                                           \
-        for (int32_t j = 0; j < 4; j++, weights += VQ_LANES)                                \
-            sum[j] += vq_load_bytes((x) + (AT) + j * VQ_LANES) * vq_load(weights);          \
+#define VQ_STEP_CHANNELS(weights, x, AT, sum)                                      \
+    do {                                                                           \
+        VQ_UNROLL                                                                  \
+        for (int32_t j = 0; j < 4; j++, weights += VQ_LANES)                       \
+            sum[j] += vq_load_bytes((x) + (AT) + j * VQ_LANES) * vq_load(weights); \
     } while (0)
 #endif
 
 /* The values from 0 to `n` in lanes, and on to the next multiple of four. */
-#define VQ_EACH_LANE(i, n)                             \
-    for (int32_t four = 0; four < (n); four += 4)      \
-        VQ_UNROLL                                      \
-    for (int32_t lane = 0, i = four; lane < 4; lane += VQ_LANES, i += VQ_LANES)
+/* clang-format off */
+#define VQ_EACH_LANE(i, n)                        \
+    for (int32_t four = 0; four < (n); four += 4) \
+        VQ_UNROLL for (int32_t lane = 0, i = four; lane < 4; lane += VQ_LANES, i += VQ_LANES)
+/* clang-format on */
 
 /* A word with `byte` in each of its bytes. */
 VQ_INLINE uint32_t vq_each_byte(uint32_t byte) { return byte * 0x01010101u; }

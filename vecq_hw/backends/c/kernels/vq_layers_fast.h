@@ -29,9 +29,9 @@ VQ_INLINE const uint8_t *vq_run_of(const void *x, int32_t type, int32_t at, int3
 /* Visit the output in runs of channels, and each run in blocks of pixels that fill `sums`. */
 #define VQ_EACH_RUN_OF_CHANNELS(p, s) \
     for (s.c = 0; (s.n = vq_min(VQ_RUN, (p)->channels - s.c)) > 0; s.c += s.n)
-#define VQ_EACH_BLOCK(p, s)                                                        \
-    s.stride = s.n > VQ_RUN / 2 ? VQ_RUN : VQ_RUN / 2;                             \
-    for (int32_t pixel = 0;                                                        \
+#define VQ_EACH_BLOCK(p, s)                                                      \
+    s.stride = s.n > VQ_RUN / 2 ? VQ_RUN : VQ_RUN / 2;                           \
+    for (int32_t pixel = 0;                                                      \
          (s.pixels = vq_min(s.n > VQ_RUN / 2 ? 2 : 4, (p)->pixels - pixel)) > 0; \
          pixel += s.pixels)
 
@@ -49,7 +49,8 @@ VQ_KERNEL void vq_copy_bytes(const vq_copy_params *p, const void *x, void *y, vq
         const int32_t n = s.n;
         VQ_EACH_BLOCK (p, s) {
             for (int32_t k = 0; k < s.pixels; k++) {
-                const uint8_t *u = vq_run_of(x, p->x_type, (pixel + k) * p->channels + s.c, n, spare);
+                const uint8_t *u =
+                    vq_run_of(x, p->x_type, (pixel + k) * p->channels + s.c, n, spare);
                 vq_word *to = sums + k * s.stride;
                 VQ_EACH_LANE (i, n) vq_store(to + i, vq_load_bytes(u + i));
             }
@@ -103,7 +104,8 @@ VQ_KERNEL void vq_mul_bytes(const vq_mul_params *p, const void *a, const void *b
                 const uint8_t *v = vq_run_of(b, p->b_type, at, n, spare[1]);
                 vq_word *to = sums + k * s.stride;
                 VQ_EACH_LANE (i, n)
-                    vq_store(to + i, (vq_load_bytes(u + i) - a_zero) * (vq_load_bytes(v + i) - b_zero));
+                    vq_store(to + i,
+                             (vq_load_bytes(u + i) - a_zero) * (vq_load_bytes(v + i) - b_zero));
             }
             vq_finish(&p->output, stage, &s, y, pixel * p->channels + s.c, p->channels);
         }
@@ -129,7 +131,8 @@ VQ_INLINE void vq_pool_window(const vq_pool_params *p, const void *x, int32_t to
         for (int32_t s = columns.count; s > 0; s--, at += step) {
             const uint8_t *u = vq_run_of(x, p->x_type, at, n, spare);
             if (p->maximum)
-                VQ_EACH_LANE (i, n) vq_store(to + i, vq_larger(vq_load(to + i), vq_load_bytes(u + i)));
+                VQ_EACH_LANE (i, n)
+                    vq_store(to + i, vq_larger(vq_load(to + i), vq_load_bytes(u + i)));
             else
                 VQ_EACH_LANE (i, n) vq_store(to + i, vq_load(to + i) + vq_load_bytes(u + i));
         }
@@ -155,7 +158,7 @@ VQ_KERNEL void vq_pool_bytes(const vq_pool_params *p, const void *x, void *y, vq
     }
 }
 
-#define VQ_FAST(kernel, p, ...)                                                       \
+#define VQ_FAST(kernel, p, ...)                                                    \
     (vq_may_be_fast() ? kernel##_bytes(p, __VA_ARGS__, vq_stage_for(&(p)->output)) \
                       : kernel(p, __VA_ARGS__))
 #define vq_fast_copy(...) VQ_FAST(vq_copy, __VA_ARGS__)

@@ -61,7 +61,8 @@ VQ_INLINE void vq_products(const vq_matmul_params *p, const void *a, int32_t a_a
     for (int32_t i = 0; i < n; i++, b_at += p->result_stride) {
         v[i] = 0;
         for (int32_t t = 0; t < p->terms; t++)
-            v[i] += vq_get(a, p->a_type, a_at + t) * vq_get(b, p->b_type, b_at + t * p->term_stride);
+            v[i] +=
+                vq_get(a, p->a_type, a_at + t) * vq_get(b, p->b_type, b_at + t * p->term_stride);
     }
 }
 

@@ -26,7 +26,7 @@ typedef struct vq_output {
     const int8_t *sign;
     const vq_pieces *pieces;
     int32_t shortcut;
-    int32_t boost; /* values are multiplied by 2 to this power ahead of a Rescale */
+    int32_t boost;                /* values are multiplied by 2 to this power ahead of a Rescale */
     const struct vq_output *then; /* optional: a Table that follows, and whose `type` counts */
 } vq_output;
 

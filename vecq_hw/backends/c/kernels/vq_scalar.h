@@ -19,7 +19,7 @@
 #define VQ_PACKS_PRODUCTS (VQ_KERNELS != VQ_ARM_DSP)
 #define VQ_EVEN_BYTES 0x00ff00ffu
 
-/* Compilers do not load four words with one instruction, so Arm processors have that in assembly. */
+/* Compilers do not load four words with one instruction, so that is in assembly for Arm. */
 #if defined(__GNUC__) && defined(__thumb2__) && (VQ_PACKS_PRODUCTS || VQ_HAS_DSP)
 #define VQ_ASSEMBLY 2
 #elif defined(__GNUC__) && VQ_THUMB1 && VQ_PACKS_PRODUCTS
@@ -99,7 +99,8 @@ VQ_INLINE const vq_word *vq_step_block(const vq_word *x, const vq_word *row, uin
                                       : word >> (lanes == 2 ? j % 2 * 8 : 0) & mask;
             }
             __asm__ volatile("ldmia %1!, {r4, r5, r6, ip}\n\t" VQ_MLA " %0, r4, %2, %0\n\t" VQ_MLA
-                             " %0, r5, %3, %0\n\t" VQ_MLA " %0, r6, %4, %0\n\t" VQ_MLA " %0, ip, %5, %0"
+                             " %0, r5, %3, %0\n\t" VQ_MLA " %0, r6, %4, %0\n\t" VQ_MLA
+                             " %0, ip, %5, %0"
                              : "+&r"(sum[0]), "+&r"(x)
                              : "r"(codes[0]), "r"(codes[1]), "r"(codes[2]), "r"(codes[3])
                              : "r4", "r5", "r6", "ip");
@@ -112,8 +113,8 @@ VQ_INLINE const vq_word *vq_step_block(const vq_word *x, const vq_word *row, uin
     return x;
 }
 
-/* Each channel's sums over the `count` inputs from `first` on, in which no lane overflows. A turn of
- * the inner loop takes `words` (1 or 4) words of codes. */
+/* Each channel's sums over the `count` inputs from `first` on, in which no lane overflows. A turn
+ * of the inner loop takes `words` (1 or 4) words of codes. */
 VQ_INLINE void vq_multiply_run(const vq_tile *t, const vq_codes *codes, vq_word *sums,
                                uint32_t first, uint32_t count, int32_t pixels, int32_t lanes,
                                int32_t words)
@@ -162,7 +163,8 @@ VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sum
 }
 
 #if VQ_ASSEMBLY == 2
-#define VQ_CHANNEL(sum, weight) "ldrb %5, [%6, %7 + " #sum "]\n\tmla %" #sum ", %5, " weight ", %" #sum "\n\t"
+#define VQ_CHANNEL(sum, weight) \
+    "ldrb %5, [%6, %7 + " #sum "]\n\tmla %" #sum ", %5, " weight ", %" #sum "\n\t"
 #define VQ_STEP_CHANNELS(weights, x, AT, sum)                                                 \
     do {                                                                                      \
         uint32_t byte;                                                                        \

@@ -9,6 +9,7 @@
  *   vq_spread          lays one pixel's inputs out in a tile, and returns their sum
  *   vq_multiply        adds each channel's codes times each pixel's inputs to sums[pixel][channel]
  *   vq_move            copies bytes, and flips the same bits in each
+ * It may also define VQ_STEP_CHANNELS (vq_inner.h) and vq_align_codes (vq_conv_tiled.h).
  */
 #ifndef VQ_TARGET_H
 #define VQ_TARGET_H

@@ -36,7 +36,10 @@ static inline unsigned long vq_instructions(uint32_t ticks)
 #if defined(__riscv)
         __asm__ volatile("1: addi %0, %0, -1\n\tbnez %0, 1b" : "+r"(turns) : : "memory");
 #else
-        __asm__ volatile(".syntax unified\n1: subs %0, #1\n\tbne 1b" : "+l"(turns) : : "cc", "memory");
+        __asm__ volatile(".syntax unified\n1: subs %0, #1\n\tbne 1b"
+                         : "+l"(turns)
+                         :
+                         : "cc", "memory");
 #endif
         known = VQ_TICKS - known;
     }
