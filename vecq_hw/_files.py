@@ -22,7 +22,7 @@ _MANIFEST_VERSION = 1
 _UNNAMED = ""
 _MAKEFILE = "Makefile"
 #: No other file of a project refers to these by name.
-_RENAMABLE = {_MAKEFILE, "CMakeLists.txt", "README.md"}
+_RENAMABLE = {_MAKEFILE, "CMakeLists.txt", "README.md", "library.json", "library.properties"}
 
 StrPath = str | os.PathLike[str]
 
