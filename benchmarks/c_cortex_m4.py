@@ -21,7 +21,16 @@ from vecq_hw._files import write_files
 from vecq_hw.backends import c
 from vecq_hw.backends.common import bench_vectors, run_tool
 
-CORES = ("cortex-m0plus", "cortex-m3", "cortex-m4", "cortex-m55", "rv32")
+CORES = (
+    "cortex-m0plus",
+    "cortex-m3",
+    "cortex-m4",
+    "cortex-m55",
+    "rv32",
+    "cortex-a9",
+    "cortex-a53",
+    "cortex-a76",
+)
 #: Millions of instructions of CMSIS-NN 99f736a on the first four cores, with int8 weights. They
 #: were counted in the same way, at -Ofast, through its wrappers and with no interpreter.
 CMSIS_NN = {"cnn": (85.3, 36.5, 25.1, 3.64), "kws": (29.0, 10.5, 7.68, 1.78)}
@@ -47,7 +56,9 @@ def make(graph, core, flags, header=""):
     """What the project's own target prints, which also checks one sample against numpy."""
     with tempfile.TemporaryDirectory() as folder:
         write_files(folder, c.render(graph, vectors=bench_vectors(graph, 1)) | {"extra.h": header})
-        options = [f"{family}_CFLAGS={flags} -include extra.h" for family in ("ARM", "RISCV")]
+        options = [
+            f"{family}_CFLAGS={flags} -include extra.h" for family in ("ARM", "ARM64", "RISCV")
+        ]
         return run_tool(["make", "-s", core, *options], Path(folder), f"make {core}")
 
 

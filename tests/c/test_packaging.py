@@ -47,7 +47,9 @@ def run(folder, *command):
 def configure(root, lines, *options, names=("digits",)):
     """An application with the project in its folder `library`."""
     calls = " | ".join(f"check_{name}()" for name in names)
-    (root / "main.c").write_text("".join(map(check, names)) + f"int main(void) {{ return {calls}; }}")
+    (root / "main.c").write_text(
+        "".join(map(check, names)) + f"int main(void) {{ return {calls}; }}"
+    )
     head = "cmake_minimum_required(VERSION 3.16)\nproject(app C)\nadd_executable(app main.c)\n"
     (root / "CMakeLists.txt").write_text(head + lines)
     run(root, need_tool("cmake"), "-B", "build", "-DCMAKE_EXPORT_COMPILE_COMMANDS=1", *options)
@@ -135,7 +137,9 @@ def test_platformio_builds_neither_the_bench_nor_the_emulators_files(root):
 def test_an_arduino_sketch_keeps_its_own_main(root):
     for folder in ("sketch", "build"):
         (root / folder).mkdir()
-    sketch = check("digits") + "void setup() { digitalWrite(13, check_digits()); }\nvoid loop() {}\n"
+    sketch = (
+        check("digits") + "void setup() { digitalWrite(13, check_digits()); }\nvoid loop() {}\n"
+    )
     (root / "sketch/sketch.ino").write_text(sketch)
     hardware = "-hardware /usr/share/arduino/hardware -hardware /usr/share/arduino-builder"
     board = "-tools /usr/bin -fqbn arduino:avr:mega:cpu=atmega2560"

@@ -6,6 +6,10 @@
 
 #if VQ_KERNELS == VQ_HELIUM
 #include "vq_helium.h"
+#elif VQ_KERNELS == VQ_NEON
+#include "vq_neon.h"
+#elif VQ_KERNELS == VQ_PC
+#include "vq_pc.h"
 #elif VQ_KERNELS == VQ_PLAIN || VQ_KERNELS == VQ_PORTABLE || VQ_KERNELS == VQ_ARM_DSP
 #include "vq_scalar.h"
 #else

@@ -20,6 +20,8 @@
 #define VQ_PORTABLE 2 /* any 32-bit processor */
 #define VQ_ARM_DSP 3  /* Cortex-M4, M7 and M33; elsewhere its instructions are spelled in C */
 #define VQ_HELIUM 4   /* Cortex-M55 and M85 */
+#define VQ_NEON 5     /* Cortex-A, with or without dot products */
+#define VQ_PC 6       /* x86 with SSE2 */
 
 /* ARMv6 has DSP instructions, and Clang says so even in Thumb code, which cannot use them. */
 #if defined(__thumb__) && !defined(__thumb2__)
@@ -38,6 +40,10 @@
 #define VQ_KERNELS (VQ_DSP ? VQ_ARM_DSP : VQ_PLAIN)
 #elif defined(__ARM_FEATURE_MVE) && defined(__GNUC__) && !defined(__ARM_BIG_ENDIAN)
 #define VQ_KERNELS VQ_HELIUM
+#elif defined(__ARM_NEON) && defined(__GNUC__) && !defined(__ARM_BIG_ENDIAN)
+#define VQ_KERNELS VQ_NEON
+#elif defined(__SSE2__) && defined(__GNUC__)
+#define VQ_KERNELS VQ_PC
 #elif VQ_HAS_DSP
 #define VQ_KERNELS VQ_ARM_DSP
 #else
