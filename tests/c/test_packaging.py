@@ -144,6 +144,7 @@ def test_an_arduino_sketch_keeps_its_own_main(root):
     hardware = "-hardware /usr/share/arduino/hardware -hardware /usr/share/arduino-builder"
     board = "-tools /usr/bin -fqbn arduino:avr:mega:cpu=atmega2560"
     options = [*f"{hardware} {board}".split(), "-libraries", root, "-build-path", root / "build"]
+    options += ["-prefs", "compiler.cpp.extra_flags=-DDECIMAL_DIG=9"]  # Debian's core lacks it
     run(root, need_tool("arduino-builder"), *options, "sketch/sketch.ino")
     symbols = run(root, "avr-nm", "build/sketch.ino.elf")
     assert "timer0_millis" in symbols and "printf" not in symbols
