@@ -39,7 +39,7 @@ NETWORKS = {
 TINY = ("resnet8_int8", "dscnn_int8", "autoencoder_int8")
 FORMATS = ("QOperator", "QDQ")
 OURS = "vecq-hw"
-TURN_SECONDS = 0.02
+TURN_SECONDS = 0.04
 
 
 def samples(shape, count):
@@ -116,7 +116,7 @@ def peers(paths, threads):
 
 
 def best_rates(engines, x, rounds, clock):
-    """Samples a second of each engine's best turn. A turn repeats the call for a fixed time."""
+    """Samples per second of each engine's best turn. A turn repeats the call for a fixed time."""
     runs = {name: partial(run, x) for name, run in engines.items()}
     first = common.best_seconds(runs, rounds=3, clock=clock)
     repeats = max(1, round(TURN_SECONDS / min(first.values())))
@@ -126,7 +126,7 @@ def best_rates(engines, x, rounds, clock):
 
 
 def peak(kernels, threads, clock):
-    """Multiply-adds a second of the kernels' instruction alone, on all threads."""
+    """Multiply-adds per second of the kernels' instruction alone, on all threads."""
     flags = [*library.KERNELS[kernels].flags.split(), "-O2", "-shared", "-fPIC"]
     with tempfile.TemporaryDirectory() as folder:
         source, built = Path(__file__).with_name("c_peak.c"), Path(folder) / "peak.so"
@@ -170,7 +170,7 @@ def main():
     parser.add_argument("--networks", nargs="+", choices=names, default=names)
     parser.add_argument("--kernels", choices=library.available(), default=library.available()[-1])
     parser.add_argument("--cpu-time", action="store_true", help="one thread, for a busy machine")
-    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--rounds", type=int, default=12)
     parser.add_argument("--cache", type=Path, default=cache_folder("benchmarks"))
     options = parser.parse_args()
     os.environ["VECQ_HW_KERNELS"] = options.kernels
@@ -184,7 +184,7 @@ def main():
     options.cache.mkdir(parents=True, exist_ok=True)
 
     print(f"{options.kernels} kernels, {threads} threads, peak {limit / 1e9:,.0f} GMAC/s")
-    print(f"ONNX Runtime {onnxruntime.__version__}; rates are samples a second\n")
+    print(f"ONNX Runtime {onnxruntime.__version__}; rates are samples per second\n")
     print("| Network | Batch | vecq-hw | ONNX Runtime | Its format, threads | Ratio | Of peak |")
     print("|---|---|---|---|---|---|---|")
     ratios = [r for name in options.networks for r in measure(name, options, threads, clock, limit)]

@@ -38,6 +38,7 @@ def depthwise(net):
         y = net.conv(x, 21, 8 if side == 3 else 4, groups=21, pad_value=3, **window)
         yield net.rescale(y, lo + 3, hi - 5)
         yield net.conv(x, 21, 17, groups=21, **window)
+    yield net.unit(net.input((3, 3, 330), 0, 255), 330, groups=330, **SAME)
     x = net.input((30, 59, 70), 0, 255)
     yield net.unit(x, 70, groups=70, **SAME)
     yield net.conv(x, 70, groups=70, kernel=(3, 2), dilation=(6, 3), stride=(2, 1))

@@ -186,7 +186,7 @@ VQ_KERNEL void run_band(const job *j, const int32_t *x, int32_t lines, tile t)
         const int32_t top = line * p->stride_h, phase = top % 4;
         s.weights = weights + phase_size * phase * WIDEST;
         s.offsets = p->offsets + phase * p->most_taps, s.taps = p->taps[phase];
-        for (ptrdiff_t i = 0; lines == p->y_height && i < each; i++, ahead += 64)
+        for (ptrdiff_t i = 0; p->band == p->y_height && i < each; i++, ahead += 64)
             __builtin_prefetch((const void *)ahead, 0, 2);
         for (int32_t pixel = 0; pixel < p->y_width; pixel += s.pixels) {
             s.pixels = vq_min(most, p->y_width - pixel);
@@ -201,25 +201,29 @@ VQ_KERNEL void run_band(const job *j, const int32_t *x, int32_t lines, tile t)
     if (t.rows) finish(j, &t);
 }
 
+/* Threads share out the lines if there are enough, as they do in the layers on either side. Each
+ * then reads mostly what it wrote. */
 VQ_KERNEL void run_depthwise(const job *j, portion part)
 {
     const depthwise_params *p = j->params;
     const image *x = &p->x;
-    const ptrdiff_t strips = divide_up(x->channels, STRIP), bands = divide_up(p->y_height, p->band);
-    const range units = share_of(part, j->samples * bands * strips, 1);
+    const ptrdiff_t height = j->samples * p->y_height;
+    const int by_strips = height < 6 * part.count && x->channels >= STRIP * part.count;
+    const range rows = by_strips ? (range){0, height} : share_of(part, height, 1);
+    const range columns = by_strips ? share_of(part, x->channels, STRIP) : (range){0, x->channels};
     int32_t *copy = (int32_t *)part.scratch;
     ALIGNED int32_t sums[(TILE_ROWS + 8) * STRIP];
-    for (ptrdiff_t unit = units.first; unit < units.end; unit++) {
-        const ptrdiff_t sample = unit / strips / bands;
-        const int32_t line = (int32_t)(unit / strips % bands) * p->band;
-        const int32_t lines = vq_min(p->band, p->y_height - line);
-        const int32_t channel = (int32_t)(unit % strips) * STRIP;
-        const tile t = {(sample * p->y_height + line) * p->y_width, 0, channel,
-                        vq_min(STRIP, x->channels - channel), sums};
-        const char *data = j->x[0] + sample * x->height * x->width * x->channels + channel;
-        copy_band(p, (const uint8_t *)data, line * p->stride_h,
-                  ((lines - 1) * p->stride_h + p->span + 3) / 4, t.columns, copy);
-        run_band(j, copy, lines, t);
+    for (ptrdiff_t row = rows.first; row < rows.end;) {
+        const int32_t line = (int32_t)(row % p->y_height);
+        const int32_t lines = (int32_t)least(vq_min(p->band, p->y_height - line), rows.end - row);
+        const int32_t layers = ((lines - 1) * p->stride_h + p->span + 3) / 4;
+        const char *data = j->x[0] + row / p->y_height * x->height * x->width * x->channels;
+        for (int32_t c = (int32_t)columns.first; c < columns.end; c += STRIP) {
+            const tile t = {row * p->y_width, 0, c, vq_min(STRIP, x->channels - c), sums};
+            copy_band(p, (const uint8_t *)data + c, line * p->stride_h, layers, t.columns, copy);
+            run_band(j, copy, lines, t);
+        }
+        row += lines;
     }
 }
 

@@ -122,14 +122,22 @@ VQ_INLINE void locate_windows(const gemm_params *p, const uint8_t *plane, panel 
     }
 }
 
+/* Four at a time, as adding up lanes costs more than a short window does. */
 VQ_KERNEL void sum_windows(const gemm_params *p, panel *w)
 {
-    const int32_t run_steps = p->steps / p->runs;
-    for (int32_t row = 0; row < w->count; row++) {
-        vec sum = {0};
-        for (int32_t k = 0; k < p->steps; k += run_steps)
-            sum = add_bytes(sum, w->a[row] + p->offsets[k], p->run_bytes);
-        w->sums[row] = total(sum);
+    const int32_t steps = p->steps, run_steps = steps / p->runs, bytes = p->run_bytes;
+    const int32_t *offsets = p->offsets, count = w->count;
+    for (int32_t row = count; row % 4; row++) w->a[row] = w->a[0];
+    for (int32_t row = 0; row < count; row += 4) {
+        vec sum[4] = {{0}};
+        for (int32_t k = 0; k < steps; k += run_steps) {
+            for (int32_t done = 0; done < bytes; done += 4 * LANES) {
+                const vec ones = first_ones(bytes - done);
+                UNROLL for (int i = 0; i < 4; i++)
+                    sum[i] = dot4(sum[i], load(w->a[row + i] + offsets[k] + done), ones);
+            }
+        }
+        store_totals(w->sums + row, sum);
     }
 }
 

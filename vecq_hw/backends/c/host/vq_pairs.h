@@ -69,8 +69,12 @@ VQ_KERNEL void run_pairs(const job *j, portion part)
                          .steps = steps,
                          .ahead = (uintptr_t)rows};
             multiply(&m);
-            for (int32_t r = 0; p->b_zero && r < t.rows; r++)
-                row_sums[r] = total(add_bytes(splat(0), a[r], p->terms));
+            for (int32_t r = 0; p->b_zero && r < t.rows; r++) {
+                vec sum = {0};
+                for (int32_t done = 0; done < p->terms; done += 4 * LANES)
+                    sum = dot4(sum, load(a[r] + done), first_ones(p->terms - done));
+                row_sums[r] = total(sum);
+            }
             if (p->b_zero) recode(&m, 1, p->b_zero, row_sums, bias);
             finish(j, &t);
         }

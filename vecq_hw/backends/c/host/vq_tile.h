@@ -193,14 +193,12 @@ VQ_KERNEL void recode(const product *p, int32_t scale, int32_t offset, const int
     }
 }
 
-/* The sum of `count` bytes, by lanes. It reads on to the end of a vector. */
-VQ_INLINE vec add_bytes(vec sum, const uint8_t *bytes, int32_t count)
+/* Weights that add up the first `count` bytes of a vector, or all if it has fewer. */
+VQ_INLINE vec first_ones(int32_t count)
 {
 #define FOUR_ONES 0x01010101, 0x01010101, 0x01010101, 0x01010101
     static const int32_t ones[2 * WIDEST] = {FOUR_ONES, FOUR_ONES, FOUR_ONES, FOUR_ONES};
-    for (; count > 4 * LANES; count -= 4 * LANES, bytes += 4 * LANES)
-        sum = dot4(sum, load(bytes), load(ones));
-    return dot4(sum, load(bytes), load((const char *)(ones + WIDEST) - count));
+    return load((const char *)(ones + WIDEST) - vq_min(count, 4 * LANES));
 }
 
 #endif

@@ -222,6 +222,23 @@ VQ_INLINE void store_as(void *to, int32_t type, int32_t n, vec v)
 #endif
 #endif
 
+/* The total of each of four vectors. */
+VQ_INLINE void store_totals(int32_t *to, const vec *v)
+{
+#if LANES == 16
+#define HALVED(bits, a, b) \
+    X86(add_epi32)         \
+    (X86(unpacklo_epi##bits)((native)a, (native)b), X86(unpackhi_epi##bits)((native)a, (native)b))
+    const native first = HALVED(32, v[0], v[1]), second = HALVED(32, v[2], v[3]);
+    const native all = HALVED(64, first, second);
+    const __m256i two = _mm256_add_epi32(half(all, 0), half(all, 1));
+    _mm_storeu_si128((void *)to,
+                     _mm_add_epi32(_mm256_castsi256_si128(two), _mm256_extracti128_si256(two, 1)));
+#else
+    UNROLL for (int i = 0; i < 4; i++) to[i] = total(v[i]);
+#endif
+}
+
 /* The larger of each two unsigned bytes. */
 VQ_INLINE vec larger_bytes(vec a, vec b)
 {
