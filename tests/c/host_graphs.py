@@ -29,6 +29,15 @@ def patches(net):
         yield net.op(ir.Conv(weights, ir.Window(**SAME)), net.input((8, 8, channels), 0, 255))
 
 
+def small_patches(net):
+    """Winograd's layers with weights whose transform fits a byte, and one just beyond."""
+    yield net.unit(net.input((8, 7, 33), -128, 127), 92, 4, pad_value=-5, **SAME)
+    yield net.conv(net.input((12, 35, 32), 0, 3), 32, **SAME)
+    for top in (18, 19):
+        weights = ir.Weights(net.random.choice([-top, top], (32, 3, 3, 32)))
+        yield net.op(ir.Conv(weights, ir.Window(**SAME)), net.input((8, 8, 32), 0, 255))
+
+
 def depthwise(net):
     """Every phase and run, several bands and strips, and weights of several digits."""
     for side, stride in ((3, 1), (3, 2), (5, 1), (5, 2), (3, 3), (2, 1), (7, 2)):
@@ -128,4 +137,14 @@ def products(net):
             yield net.op(ir.MatMul(2), scores, b)
 
 
-FAMILIES = (large_dense, patches, depthwise, rescales, chains, residuals, pools, products)
+FAMILIES = (
+    large_dense,
+    patches,
+    small_patches,
+    depthwise,
+    rescales,
+    chains,
+    residuals,
+    pools,
+    products,
+)

@@ -18,7 +18,7 @@ from tests.support import ROOT, need_tool
 from vecq_hw import ir
 from vecq_hw.backends import c
 from vecq_hw.backends.c import library
-from vecq_hw.backends.c.host import program
+from vecq_hw.backends.c.host import program, winograd
 from vecq_hw.errors import MissingToolError, VecQError
 from vecq_hw.sim import edges, plain
 
@@ -44,9 +44,9 @@ def check_all(**options):
         check(graphs.side_by_side(family), **options)
 
 
-def kernels_of(graph):
+def kernels_of(graph, kernels=library.KERNELS["vnni"]):
     """The name of each step's kernel."""
-    built = program.Program(graph, library.KERNELS["vnni"])
+    built = program.Program(graph, kernels)
     return [built._describe(step)[0] for step in program.fuse(program.schedule(graph))]
 
 
@@ -71,6 +71,17 @@ def test_the_engines_own_kernels(family):
 
 def test_winograd_is_taken_up_to_its_limits_and_not_beyond():
     assert kernels_of(graphs.side_by_side(host_graphs.patches)) == ["winograd"] * 4 + ["gemm"] * 2
+
+
+def test_winograd_can_transform_small_weights_on_the_way(monkeypatch):
+    def tuning(name):
+        return dataclasses.replace(library.KERNELS[name], spare_adders=True)
+
+    monkeypatch.setattr(library, "tuning", tuning)
+    monkeypatch.setattr(winograd, "_MOST_BYTES", (0, 0))
+    graph = graphs.side_by_side(host_graphs.small_patches)
+    assert kernels_of(graph, tuning("vnni")) == ["winograd"] * 3 + ["gemm"]
+    check(graph, counts=(1, 4))
 
 
 def test_a_residual_add_and_its_rescales_run_inside_the_convolution():

@@ -62,7 +62,7 @@ class Engine:
         self.threads, self.kernels = threads, kernels
         self._run = library.engine(kernels).vq_run
         self._run.argtypes, self._run.restype = [ctypes.c_char_p], ctypes.c_int64
-        self._program = Program(graph, library.KERNELS[kernels])
+        self._program = Program(graph, library.tuning(kernels))
         self._request = struct.Struct(f"P3qPq{len(graph.inputs) + len(graph.outputs)}P").pack
         #: Working memory that no call is using, with its address. Fresh pages would cost more
         #: than a small model does.

@@ -7,7 +7,7 @@ import functools
 import posixpath
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from vecq_hw.backends import builds, common
@@ -29,6 +29,8 @@ class Kernels:
     flags: str
     #: Whether it multiplies on AMX's tiles, which want their windows gathered.
     tiles: bool = False
+    #: Whether the processor adds vectors on other units than it multiplies them on.
+    spare_adders: bool = False
 
     @property
     def avx512(self) -> bool:
@@ -52,6 +54,12 @@ def sources(*folders: str) -> dict[str, str]:
 def available() -> list[str]:
     """The names of the kernels that run here, the fastest last."""
     return list(KERNELS)[: _build(compiler(), "probe.c", "").vq_best_kernels() + 1]
+
+
+def tuning(kernels: str) -> Kernels:
+    """The kernels of this name, with what this processor is good at."""
+    spare_adders = _build(compiler(), "probe.c", "").vq_has_spare_adders()
+    return replace(KERNELS[kernels], spare_adders=bool(spare_adders))
 
 
 def engine(kernels: str) -> ctypes.CDLL:

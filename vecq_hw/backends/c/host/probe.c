@@ -3,6 +3,7 @@
 enum { PLAIN, AVX2, VNNI, AMX };
 
 int vq_best_kernels(void);
+int vq_has_spare_adders(void);
 
 #if defined(__x86_64__) && defined(__GNUC__)
 #include <cpuid.h>
@@ -33,6 +34,14 @@ int vq_best_kernels(void)
         return AVX2;
     return amx_ready() ? AMX : VNNI;
 }
+
+/* Two of Zen's four vector units multiply, and all add. */
+int vq_has_spare_adders(void)
+{
+    __builtin_cpu_init();
+    return __builtin_cpu_is("amd") != 0;
+}
 #else
 int vq_best_kernels(void) { return PLAIN; }
+int vq_has_spare_adders(void) { return 0; }
 #endif

@@ -102,7 +102,7 @@ class Program:
             struct = depthwise.describe(node, op, in_runs=self._kernels.avx512)
             self._reserve(depthwise.scratch_bytes(struct))
             return "depthwise", ending | struct
-        if not self._kernels.tiles and (patches := winograd.describe(work, op)):
+        if patches := winograd.describe(work, op, self._kernels):
             self._reserve(winograd.scratch_bytes(patches), gemm.plane_bytes(patches))
             return "winograd", ending | patches
         return "gemm", ending | self._gemm(step, work, op)

@@ -13,6 +13,7 @@
 
 #define PATCHES 24 /* the most that meet the weights in a row */
 #define POINTS 36
+#define CENTRE 7 /* the point that adds to every output once, and so takes the bias */
 #define INVERSE_OF_9 0x38e38e39
 #define SIDE_BY_SIDE 4 /* patches that go through the chain together */
 
@@ -25,8 +26,10 @@ typedef struct {
     int32_t steps;          /* pairs of input channels */
     int32_t splits_strips;  /* 1 if threads had better share out the weights than the input */
     const int32_t *offsets; /* 0, 4, 8 and so on */
-    coded_weights weights; /* [strip][point][steps][channel][2], a strip having 32 or 64 channels */
-    const int32_t *bias;   /* 576 * zero * sum(weights) */
+    /* In 16 bits, [strip][point][steps][channel][2], where a strip has 32 or 64 channels.
+     * In 8 bits they are not yet transformed: [sheet][steps][tap][WIDEST][2]. */
+    coded_weights weights;
+    const int32_t *bias; /* 576 * zero * sum(weights) */
 } winograd_params;
 
 /* A line more than they need keeps the points of one patch out of one cache set. */
@@ -122,6 +125,99 @@ VQ_INLINE ptrdiff_t patch_corner(const winograd_params *p, ptrdiff_t number)
            p->x.channels;
 }
 
+/* The sums of `count` patches for the strip that starts at `channel`, point by point. */
+VQ_INLINE void multiply_points(const winograd_params *p, const uint8_t *inputs, int32_t count,
+                               int32_t channel, int32_t width, int32_t *sums)
+{
+    const uint8_t *a[PATCHES];
+    product m = {.a = a, .offsets = p->offsets, .rows = count, .width = width, .steps = p->steps};
+    m.b = p->weights.stored + (ptrdiff_t)channel * POINTS * 4 * p->steps;
+    for (int32_t point = 0; point < POINTS; point++, inputs += INPUT_POINT_BYTES(p)) {
+        const int8_t *next = m.b + (ptrdiff_t)4 * p->steps * width;
+        for (ptrdiff_t i = 0; i < count; i++) a[i] = inputs + 2 * i * p->depth;
+        m.first = point == CENTRE ? p->bias + channel : no_bias;
+        m.sums = sums + point * SUM_POINT;
+        m.ahead = (uintptr_t)next + 4096;
+        multiply_words(&m);
+        m.b = next;
+    }
+}
+
+#if LANES == 16
+typedef int8_t tap_bytes __attribute__((vector_size(32), may_alias));
+
+/* Three taps to one of the six points, short of its factor. */
+#define POINT_OF(name, type)                                 \
+    VQ_INLINE type name(const int i, type a, type b, type c) \
+    {                                                        \
+        if (i == 0) return a;                                \
+        if (i == 5) return c;                                \
+        if (i == 1) return a + c + b;                        \
+        if (i == 2) return a + c - b;                        \
+        a += c + c + (c + c);                                \
+        if (i == 3) return a + (b + b);                      \
+        return a - (b + b);                                  \
+    }
+POINT_OF(point_of_bytes, tap_bytes)
+POINT_OF(point_of_words, vec16)
+
+/* One line of points for four patches and 16 channels, from weights that are transformed on the
+ * way. They take an eighth of the memory, and on some processors the transform runs beside the
+ * multiplies. */
+VQ_INLINE void multiply_line(const winograd_params *p, const uint8_t *inputs, const tap_bytes *taps,
+                             int32_t *sums, ptrdiff_t width, uintptr_t *fetched, const int line)
+{
+    static const int32_t factors[6] = {6, -4, -4, 1, 1, 3};
+    const ptrdiff_t point = INPUT_POINT_BYTES(p), row = 2 * (ptrdiff_t)p->depth;
+    uintptr_t ahead = *fetched;
+    vec sum[24];
+    UNROLL for (int i = 0; i < 24; i++) sum[i] = splat(0);
+    inputs += 6 * line * point;
+    for (const tap_bytes *end = taps + 9 * p->steps; taps < end; taps += 9, inputs += 4) {
+        vec16 g[3];
+        __builtin_prefetch((const void *)(ahead += 56), 0, 2);
+        UNROLL for (int k = 0; k < 3; k++) {
+            const tap_bytes bytes = point_of_bytes(line, taps[k], taps[3 + k], taps[6 + k]);
+            g[k] = (vec16)_mm512_cvtepi8_epi16((__m256i)bytes);
+        }
+        UNROLL for (int k = 0; k < 6; k++) {
+            const vec weights = (vec)point_of_words(k, g[0], g[1], g[2]);
+            UNROLL for (int r = 0; r < 4; r++) {
+                const vq_word *x = (const void *)(inputs + k * point + r * row);
+                __asm__("vpdpwssd %2%{1to16%}, %1, %0"
+                        : "+v"(sum[4 * k + r])
+                        : "v"(weights), "m"(*x));
+            }
+        }
+    }
+    *fetched = ahead;
+    UNROLL for (int i = 0; i < 24; i++) {
+        const vec scaled = times(sum[i], splat(factors[line] * factors[i / 4]));
+        store(sums + (6 * line + i / 4) * SUM_POINT + i % 4 * width, scaled);
+    }
+}
+
+VQ_KERNEL void multiply_taps(const winograd_params *p, const uint8_t *inputs, int32_t count,
+                             int32_t channel, int32_t width, int32_t *sums)
+{
+    const ptrdiff_t sheet = 9 * (ptrdiff_t)p->steps;
+    const tap_bytes *taps = (const tap_bytes *)p->weights.stored + channel / WIDEST * sheet;
+    for (int32_t c = 0; c < width; c += WIDEST, taps += sheet) {
+        uintptr_t ahead = (uintptr_t)(taps + sheet);
+        for (ptrdiff_t row = 0; row < count; row += 4) {
+            int32_t *to = sums + row * width + c;
+            UNROLL for (int line = 0; line < 6; line++)
+                multiply_line(p, inputs + 2 * row * p->depth, taps, to, width, &ahead, line);
+            for (int32_t r = 0; r < 4; r++, to += width)
+                store(to + CENTRE * SUM_POINT,
+                      plus(load(to + CENTRE * SUM_POINT), load(p->bias + channel + c)));
+        }
+    }
+}
+#else
+#define multiply_taps(p, inputs, count, channel, width, sums) (void)0
+#endif
+
 /* The transformed `patches` times the strip that starts at `channel`. */
 VQ_KERNEL void run_patches(const job *j, range patches, const uint8_t *inputs, int32_t channel,
                            int32_t *sums)
@@ -129,18 +225,8 @@ VQ_KERNEL void run_patches(const job *j, range patches, const uint8_t *inputs, i
     const winograd_params *p = j->params;
     const int32_t count = (int32_t)(patches.end - patches.first);
     const int32_t columns = vq_min(STRIP, p->chain.width - channel), width = padded(columns);
-    const uint8_t *a[PATCHES];
-    product m = {.a = a, .offsets = p->offsets, .rows = count, .width = width, .steps = p->steps};
-    m.b = p->weights.stored + (ptrdiff_t)channel * POINTS * 4 * p->steps;
-    for (int32_t point = 0; point < POINTS; point++, inputs += INPUT_POINT_BYTES(p)) {
-        const int8_t *next = m.b + (ptrdiff_t)4 * p->steps * width;
-        for (ptrdiff_t i = 0; i < count; i++) a[i] = inputs + 2 * i * p->depth;
-        m.first = point == 7 ? p->bias + channel : no_bias; /* this point adds to every output */
-        m.sums = sums + point * SUM_POINT;
-        m.ahead = (uintptr_t)next + 4096;
-        multiply_words(&m);
-        m.b = next;
-    }
+    if (p->weights.bits == 8) multiply_taps(p, inputs, count, channel, width, sums);
+    else multiply_points(p, inputs, count, channel, width, sums);
     ALIGNED int32_t values[4 * 4 * SIDE_BY_SIDE * STRIP];
     for (int32_t done = 0, n; done < count; done += n) {
         const patch at = patch_at(p, patches.first + done);
@@ -173,7 +259,7 @@ VQ_KERNEL void run_winograd(const job *j, portion part)
     const ptrdiff_t count = patches.end - patches.first;
     for (portion turn = {0, divide_up(count, PATCHES), NULL}; turn.number < turn.count;
          turn.number++) {
-        range some = share_of(turn, count, 6);
+        range some = share_of(turn, count, p->weights.bits == 8 ? 4 : 6);
         some.first += patches.first, some.end += patches.first;
         for (ptrdiff_t i = some.first; i < some.end; i++)
             spread_patch(p, plane + patch_corner(p, i), inputs + 2 * (i - some.first) * p->depth);
