@@ -29,7 +29,8 @@ def data(*state_shapes, steps=STEPS, count=16):
 
 
 def converted(model, inputs, **options):
-    qmodel = vecq_hw.quantize(model, tuple(x[:2] for x in inputs), **{"weight_bits": 8, **options})
+    options = {"weight_bits": 8, "trial": False, **options}
+    qmodel = vecq_hw.quantize(model, tuple(x[:2] for x in inputs), **options)
     if "calibration" not in options:
         vecq_hw.calibrate(qmodel, [inputs])
     return qmodel.eval()
@@ -82,7 +83,7 @@ def stacked_cell_loop(m, x):
     state = h = None
     for step in x.unbind(1):
         state = m.rnn(m.first(step).relu(), state)
-        h = m.second(state[0], h)
+        h = m.second(nn.functional.dropout(state[0], 0.1, m.training), h)
     return m.head(h + state[1])
 
 

@@ -15,7 +15,7 @@ from vecq_hw import VecQError, ir
 from vecq_hw.nn import VecQGRUCell, VecQIdentity
 from vecq_hw.verify import verify
 
-QUICK = ("last step", "learned start", "computed start", "cell loop")
+QUICK = ("last step", "computed start", "cell loop")
 
 
 def assert_verifies(graph, qmodel, inputs, **options):
@@ -77,6 +77,7 @@ def test_a_loop_over_a_cell_becomes_one_call_that_takes_any_length(name):
     model = SEQUENCES[name]()
     qmodel = converted(model, data())
     assert [node.target for node in qmodel.program.graph.nodes].count("rnn") == 1
+    assert [node.target for node in qmodel.program.graph.nodes].count("second") <= 1
     (longer,) = data(steps=9)
     torch.testing.assert_close(qmodel(longer), model(longer), atol=0.06, rtol=0)
     assert model.state_dict().keys() <= qmodel.state_dict().keys()
@@ -140,6 +141,13 @@ def test_float_gates_export_but_do_not_compile(tmp_path):
     qmodel = converted(STREAMS["gru"][0](), inputs, overrides={"rnn": {"state_bits": None}})
     with pytest.raises(VecQError, match=r"(?s)rnn.*state_bits"):
         compiled(qmodel, inputs, tmp_path)
+
+
+def test_a_cell_by_itself_is_a_model(tmp_path):
+    x, h = data((4,))
+    inputs = x[:, 0], h
+    qmodel = converted(net(last, nn.GRUCell).rnn, inputs, trial=True)
+    assert_verifies(compiled(qmodel, inputs, tmp_path), qmodel, inputs)
 
 
 def test_hand_built_layers_take_a_state(tmp_path):

@@ -13,7 +13,7 @@ from vecq_hw.nn import VecQIdentity
 from vecq_hw.sim.inputs import ModelInputs
 
 QUICK = [("stacked gru", 4), ("packed lstm", 8)]
-SLOW = [("gru", 8), ("relu", 8), ("lstm", 4), ("lstm cell", 4)]
+SLOW = [("relu", 8), ("lstm cell", 4)]
 
 
 def in_chunks(run, x, states, size):

@@ -81,7 +81,9 @@ Limit = Annotated[int | None, typer.Option(min=1, metavar="N", help="Use the fir
 PlanFile = Annotated[
     Path | None, typer.Option("--plan", help="A plan.json to follow.", rich_help_panel=_PLAN)
 ]
-Fps = Annotated[float | None, typer.Option(help="Frames per second to reach.", rich_help_panel=_PLAN)]
+Fps = Annotated[
+    float | None, typer.Option(help="Frames per second to reach.", rich_help_panel=_PLAN)
+]
 ClockMhz = Annotated[float | None, typer.Option(help="The clock.", rich_help_panel=_PLAN)]
 Part = Annotated[
     str | None,
