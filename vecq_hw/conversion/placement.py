@@ -240,6 +240,7 @@ class _Placer:
         self, node: fx.Node, names: list[str], unsigned: bool, ceiling: float
     ) -> VecQReLU | VecQIdentity | None:
         bits = self.policy.defaults.act_bits
+        bits = bits and max(bits, node.meta.get("least_bits", 0))  # as a rule may ask
         edge = node.meta["edge"] or node.meta["joins_edges"]
         if bits is not None and (edge or node.meta["result"]):
             bits = max(bits, _LEAST_EDGE_BITS)

@@ -17,6 +17,8 @@ from vecq_hw.quant.method import widened
 #: Logits are clipped to 2^9 in size, and distances to 2^4, where exp rounds to zero.
 _LOGIT_BITS, _DISTANCE_BITS = 9, 4
 _LIMIT = 1 << _LOGIT_BITS
+#: Stands for the -inf of a mask, which no quantizer takes.
+_FINITE = -1e30
 
 
 class Extra(NamedTuple):
@@ -61,7 +63,7 @@ class VecQSoftmax(nn.Module):
             elif extra.constant:
                 logits = logits + self._rounded_constant(values)
             else:
-                logits = logits + self.logits(values.clamp(min=-64 * _LIMIT))
+                logits = logits + self.logits(values.clamp(min=_FINITE))
         if masks:  # Zero then stands for the lowest logit.
             logits = logits + _LIMIT
         for mask in masks:
@@ -71,7 +73,7 @@ class VecQSoftmax(nn.Module):
     def _rounded_constant(self, term: Tensor) -> Tensor:
         """In operators that an export folds."""
         if self.logits.act_quant.disable_quant:
-            return term.clamp(min=-64 * _LIMIT)
+            return term.clamp(min=_FINITE)
         codes = term.clamp(-_LIMIT, _LIMIT - self.step) / self.step
         return (codes + (codes.round() - codes).detach()) * self.step
 

@@ -241,11 +241,8 @@ def _move(cx: Context, x: ir.Tensor, wanted: Array) -> ir.Tensor:
     if flat.size == x.size:
         cx.reordering(x)
     if height * width > x.pixels and (once := _without_repeats(wanted)).size < wanted.size:
-        picks = (
-            ir.Taps.picking(np.arange(n) % m)
-            for n, m in zip(shape[:2], once.shape[:2], strict=True)
-        )
-        return cx.emit_once(key, ir.Resample(*picks), _move(cx, x, once))
+        down, across = (ir.Taps.picking(np.arange(shape[i]) % once.shape[i]) for i in (0, 1))
+        return cx.emit_once(key, ir.Resample(down, across), _move(cx, x, once))
     most = math.gcd(x.pixels, height * width)
     for count in (n for n in range(most, 0, -1) if most % n == 0):
         block, index = x.size // count, flat[: flat.size // count]

@@ -8,4 +8,5 @@ from vecq_hw.conversion.rules import (  # noqa: F401
     products,
     recurrent,
     softmax,
+    written_norms,
 )

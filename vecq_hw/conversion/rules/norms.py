@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import fx
 
-from vecq_hw.conversion.kinds import Kind
+from vecq_hw.conversion.kinds import CARRIERS, Kind, is_concatenation, operands
 from vecq_hw.conversion.steps import Call, Step, step_for
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.nn.norms import (
@@ -98,7 +98,35 @@ def _bits(call: Call) -> int | None:
 
 
 def _step(layer: VecQNorm, call: Call, *args: Any) -> Step:
-    return Step(layer, (call.operands[0], *args), quantized_input=False)
+    return norm_step(layer, call, call.operands[0], *args)
+
+
+def norm_step(layer: VecQNorm, call: Call, x: fx.Node, *args: Any) -> Step:
+    """Also widens a residual sum that only norms and further sums read to the norm's own bits.
+
+    No weights multiply it, and the norm would magnify its rounding in every quiet token.
+    """
+    total = x
+    while total.meta["kind"] in CARRIERS:
+        total = operands(total)[0]
+    if _is_sum(total) and _leads_only_to(total, call.node):
+        total.meta["least_bits"] = layer.input.quantizer.bits
+    return Step(layer, (x, *args), quantized_input=False)
+
+
+def _is_sum(node: fx.Node) -> bool:
+    return node.meta["kind"] is Kind.MERGE and not is_concatenation(node)
+
+
+def _leads_only_to(node: fx.Node, norm: fx.Node) -> bool:
+    """Or to sums. The steps of a norm that is written out lie on the way."""
+    return all(
+        user is norm
+        or _is_sum(user)
+        or (user.meta["kind"] is Kind.CONSTANT and user.op != "output")
+        or (user < norm and user.meta["kind"] is not Kind.LAYER and _leads_only_to(user, norm))
+        for user in node.users
+    )
 
 
 def _given(value: Any, default: Any) -> Any:

@@ -6,15 +6,16 @@ from typing import Any
 
 from torch import fx
 
-from vecq_hw.conversion.kinds import Kind, ends_the_model, operands, option
+from vecq_hw.conversion.kinds import CARRIERS, Kind, ends_the_model, operands, option
 from vecq_hw.conversion.steps import Call, Step, step_for
 from vecq_hw.nn.softmax import Extra, VecQSoftmax
 
 #: A logit that is filled with this or less is meant to be left out.
 _HIDING = -1e4
+_FINE_BITS = 12
 
 
-@step_for("softmax", "logsoftmax", "specialsoftmax", "speciallogsoftmax")
+@step_for("softmax", "logsoftmax")
 def _softmax(call: Call) -> Step | None:
     bits, node = call.settings.act_bits, call.node
     if bits is None or (ends_the_model(node) and not _is_masked(call)):
@@ -23,9 +24,39 @@ def _softmax(call: Call) -> Step | None:
     if axis is None:  # as torch chooses it
         axis = -3 if type(call.module).__name__ == "Softmax2d" else int(rank not in (0, 1, 3))
     others, extras = _take_extras(call)
+    _keep_expectation_fine(call)
     log = "log" in node.meta["operation"]
     layer = VecQSoftmax(axis, bits, log, extras)
     return Step(layer, (call.operands[0], *others), quantized_input=False, unsigned=not log)
+
+
+def _keep_expectation_fine(call: Call) -> None:
+    """A frozen layer with one output turns probabilities into a number, such as a box's side.
+
+    Its few weights cannot adapt in training, and the coordinates after it have no noise to spare.
+    """
+    node = call.node
+    while len(readers := _readers(node)) == 1 and readers[0].meta["kind"] in CARRIERS:
+        node = readers[0]
+    if len(readers) != 1 or readers[0].meta["kind"] is not Kind.LAYER:
+        return
+    weight = getattr(call.root.get_submodule(str(readers[0].target)), "weight", None)
+    if weight is None or weight.requires_grad or len(weight) > 1:
+        return
+    if 0 < (call.policy.defaults.weight_bits or 0) < _FINE_BITS:
+        fine = {str(readers[0].target): {"weight_bits": _FINE_BITS}}
+        call.policy.overrides = fine | call.policy.overrides
+    later = set(readers)
+    for node in call.node.graph.nodes:
+        if not later.isdisjoint(operands(node)) and node.meta["kind"] is not Kind.CONSTANT:
+            later.add(node)
+    if sum(node.meta["kind"] is Kind.LAYER for node in later) == 1:
+        for node in later:
+            node.meta["least_bits"] = _FINE_BITS
+
+
+def _readers(node: fx.Node) -> list[fx.Node]:
+    return [user for user in node.users if user.meta["kind"] is not Kind.CONSTANT]
 
 
 def _is_masked(call: Call) -> bool:
