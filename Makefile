@@ -5,7 +5,7 @@ PINS := requirements/pins.txt
 INSTALL := -m pip install -qq --disable-pip-version-check
 SETUP := .venv/with-tools
 
-.PHONY: demo test test-slow lint test-wheel test-vision
+.PHONY: demo test test-slow lint docs test-wheel test-vision
 
 demo: .venv/ready
 	.venv/bin/vecq-hw demo --out out/demo
@@ -25,6 +25,9 @@ lint: $(SETUP)
 	.venv/bin/mypy
 	.venv/bin/lint-imports
 
+docs: $(SETUP)
+	.venv/bin/mkdocs build --strict --quiet
+
 test-wheel: $(SETUP)
 	bash .ci/check-install
 
@@ -37,7 +40,7 @@ test-vision: .venv-vision/ready
 	touch $@
 
 $(SETUP): .venv/ready requirements/oracles.txt
-	.venv/bin/python $(INSTALL) --constraint $(PINS) --editable '.[test,lint,saliency,synth]'
+	.venv/bin/python $(INSTALL) --constraint $(PINS) --editable '.[test,lint,docs,saliency,synth]'
 	.venv/bin/python $(INSTALL) --no-deps --no-compile --upgrade --target .venv/oracles \
 		--requirement requirements/oracles.txt
 	touch $@

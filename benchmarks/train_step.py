@@ -6,6 +6,7 @@ python -m benchmarks.train_step [--steps 20] [--threads 2] [--cpu-time]
 from __future__ import annotations
 
 import argparse
+import functools
 import statistics
 import time
 from collections.abc import Callable
@@ -20,13 +21,16 @@ import vecq_hw
 BATCH = 128
 
 
-def lenet5(stock_brevitas: bool = False) -> nn.Sequential:
+def lenet5(stock_brevitas: bool = False, collecting_steps: int = 300) -> nn.Sequential:
+    """Brevitas measures its activations' ranges for `collecting_steps`, and then learns them."""
     conv, linear, relu = nn.Conv2d, nn.Linear, nn.ReLU
     first: list[nn.Module] = []
     options = {}
     if stock_brevitas:
-        conv, linear, relu = qnn.QuantConv2d, qnn.QuantLinear, qnn.QuantReLU
-        first, options = [qnn.QuantIdentity()], {"weight_bit_width": 2}
+        conv, linear = qnn.QuantConv2d, qnn.QuantLinear
+        relu = functools.partial(qnn.QuantReLU, collect_stats_steps=collecting_steps)
+        first = [qnn.QuantIdentity(collect_stats_steps=collecting_steps)]
+        options = {"weight_bit_width": 2}
     return nn.Sequential(
         *first,
         *(conv(1, 32, 5, padding=2, **options), nn.BatchNorm2d(32), relu(), nn.MaxPool2d(2)),
@@ -77,7 +81,8 @@ def main() -> None:
         "VecQ W2, float activations": Trainer(vecq_hw.quantize(lenet5(), example, 2, None)),
         "VecQ W2A8": Trainer(vecq_hw.quantize(lenet5(), example, 2, 8)),
         "VecQ W2A4": Trainer(vecq_hw.quantize(lenet5(), example, 2, 4)),
-        "stock Brevitas W2A8": Trainer(lenet5(stock_brevitas=True)),
+        "Brevitas W2A8, collecting": Trainer(lenet5(stock_brevitas=True)),
+        "Brevitas W2A8, afterwards": Trainer(lenet5(stock_brevitas=True, collecting_steps=1)),
     }
     clock = time.process_time if options.cpu_time else time.perf_counter
     # The models take turns, so that a change in the machine's load meets all of them.
