@@ -67,12 +67,22 @@ def test_every_layer_under_the_sanitizers(tmp_path, monkeypatch, kernels):
     assert "PASS: 0 codes differ in 4 samples" in succeed(tmp_path, str(tmp_path / "model_bench"))
 
 
+@pytest.fixture(scope="module")
+def every_fast_kernel():
+    families = (graphs.widths, graphs.extremes, graphs.full_lanes, graphs.fusion, graphs.tiles)
+    more = (graphs.passes, graphs.depthwise, graphs.packed, graphs.shortcuts, graphs.chains)
+    graph = graphs.side_by_side(*families, *more)
+    return c.render(graph, vectors=op_cases.input_codes(graph, 4))
+
+
 @pytest.mark.parametrize("core", CORES)
 @pytest.mark.slow
-def test_every_layer_on_each_core(everything, tmp_path, core):
-    for tool in ("arm-none-eabi-gcc", "qemu-system-arm", "riscv64-unknown-elf-gcc"):
+def test_the_kernels_of_each_core(request, tmp_path, core):
+    """The plain kernels are the same on all, so one core runs those too."""
+    for tool in ("arm-none-eabi-gcc", "riscv64-unknown-elf-gcc", "aarch64-linux-gnu-gcc"):
         need_tool(tool)
-    write_files(tmp_path, everything)
+    files = request.getfixturevalue("everything" if core == "cortex-m4" else "every_fast_kernel")
+    write_files(tmp_path, files)
     printed = succeed(tmp_path, "make", core, f"CPPFLAGS={WARNINGS}")
     assert re.search(r"PASS: 0 .*\ninstructions: [1-9].*\nRAM: [1-9].*\nflash: [1-9]", printed)
 

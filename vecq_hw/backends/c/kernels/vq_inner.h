@@ -19,17 +19,6 @@
 /* The fast kernels need a little-endian processor. */
 VQ_INLINE int vq_may_be_fast(void) { return VQ_KERNELS != VQ_PLAIN && vq_lowest_byte() == 0; }
 
-/* Add four lanes of weights times the bytes from x[AT] on to the four `sum`, and step past the
- * weights. AT is a constant. */
-#ifndef VQ_STEP_CHANNELS
-#define VQ_STEP_CHANNELS(weights, x, AT, sum)                                      \
-    do {                                                                           \
-        VQ_UNROLL                                                                  \
-        for (int32_t j = 0; j < 4; j++, weights += VQ_LANES)                       \
-            sum[j] += vq_load_bytes((x) + (AT) + j * VQ_LANES) * vq_load(weights); \
-    } while (0)
-#endif
-
 /* The values from 0 to `n` in lanes, and on to the next multiple of four. */
 /* clang-format off */
 #define VQ_EACH_LANE(i, n)                        \

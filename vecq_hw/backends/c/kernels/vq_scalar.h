@@ -34,6 +34,14 @@
 #define VQ_MLA "smlad"
 #endif
 
+/* Keeps a compiler from starting the next products before this sum is done. It would start them
+ * all, and spill them. */
+#if defined(__GNUC__)
+#define VQ_SETTLE(sum) __asm__ volatile("" : "+r"(sum))
+#else
+#define VQ_SETTLE(sum) (void)0
+#endif
+
 VQ_INLINE uint32_t vq_multiply_add(uint32_t inputs, uint32_t codes, uint32_t sum)
 {
 #if VQ_PACKS_PRODUCTS
@@ -51,6 +59,7 @@ VQ_INLINE const vq_word *vq_step_pixels(const vq_word *x, uint32_t codes, uint32
 {
     if (pixels == 1) {
         sum[0] = vq_multiply_add(*x, codes, sum[0]);
+        VQ_SETTLE(sum[0]);
         return x + 1;
     }
 #if VQ_ASSEMBLY == 2
@@ -61,10 +70,11 @@ VQ_INLINE const vq_word *vq_step_pixels(const vq_word *x, uint32_t codes, uint32
                      : "r4", "r5", "r6", "ip");
     return x;
 #else
-    sum[0] = vq_multiply_add(x[0], codes, sum[0]);
-    sum[1] = vq_multiply_add(x[1], codes, sum[1]);
-    sum[2] = vq_multiply_add(x[2], codes, sum[2]);
-    sum[3] = vq_multiply_add(x[3], codes, sum[3]);
+    VQ_UNROLL
+    for (int k = 0; k < 4; k++) {
+        sum[k] = vq_multiply_add(x[k], codes, sum[k]);
+        VQ_SETTLE(sum[k]);
+    }
     return x + 4;
 #endif
 }
@@ -175,15 +185,14 @@ VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sum
                          : "r"(x), "n"(AT)                                                    \
                          : "r4", "r5", "r6", "ip");                                           \
     } while (0)
-#elif defined(__GNUC__)
-/* The empty statement keeps a compiler from starting all products at once, and spilling them. */
-#define VQ_STEP_CHANNELS(weights, x, AT, sum)                     \
-    do {                                                          \
-        VQ_UNROLL                                                 \
-        for (int32_t j = 0; j < 4; j++) {                         \
-            sum[j] += (x)[(AT) + j] * *weights++;                 \
-            __asm__ volatile("" : "+r"(sum[j]) : : "memory");     \
-        }                                                         \
+#else
+#define VQ_STEP_CHANNELS(weights, x, AT, sum)     \
+    do {                                          \
+        VQ_UNROLL                                 \
+        for (int32_t j = 0; j < 4; j++) {         \
+            sum[j] += (x)[(AT) + j] * *weights++; \
+            VQ_SETTLE(sum[j]);                    \
+        }                                         \
     } while (0)
 #endif
 

@@ -9,7 +9,9 @@
  *   vq_spread          lays one pixel's inputs out in a tile, and returns their sum
  *   vq_multiply        adds each channel's codes times each pixel's inputs to sums[pixel][channel]
  *   vq_move            copies bytes, and flips the same bits in each
- * It may also define VQ_STEP_CHANNELS (vq_inner.h) and vq_align_codes (vq_conv_tiled.h).
+ *   VQ_STEP_CHANNELS   (weights, x, AT, sum) adds four lanes of weights times the bytes from x[AT]
+ *                      on to the four `sum`, and steps past the weights; AT is a constant
+ * It may also define its own vq_align_codes (vq_conv_tiled.h).
  */
 #ifndef VQ_TARGET_H
 #define VQ_TARGET_H
