@@ -87,6 +87,13 @@ def test_the_kernels_of_each_core(request, tmp_path, core):
     assert re.search(r"PASS: 0 .*\ninstructions: [1-9].*\nRAM: [1-9].*\nflash: [1-9]", printed)
 
 
+@pytest.mark.slow
+def test_the_kernels_of_this_machine(every_fast_kernel, tmp_path):
+    write_files(tmp_path, every_fast_kernel)
+    succeed(tmp_path, "make", "model_bench", f"CPPFLAGS={WARNINGS}")
+    assert "PASS: 0" in succeed(tmp_path, str(tmp_path / "model_bench"))
+
+
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_each_kernel_file_stands_alone_without_warnings(everything, tmp_path, compiler):
     write_files(tmp_path, everything)
