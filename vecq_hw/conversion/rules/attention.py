@@ -57,6 +57,11 @@ def _repeated_heads(x: Tensor, heads: int) -> Tensor:
 class Attention(nn.Module):
     """nn.MultiheadAttention with a Linear for each projection. Its state_dict has torch's keys."""
 
+    q_proj: nn.Linear
+    k_proj: nn.Linear
+    v_proj: nn.Linear
+    embed_dim: int
+    head_dim: int
     #: Keeps torch's transformer layers off their fused path.
     _qkv_same_embed_dim, in_proj_bias = False, None
 
@@ -113,7 +118,7 @@ class Attention(nn.Module):
         return y, weights.mean(-3) if average_attn_weights else weights
 
     def _extra_tokens(self, k: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        if self.bias_k is not None:
+        if self.bias_k is not None and self.bias_v is not None:
             yield self.bias_k[0], self.bias_v[0]
         if self.add_zero_attn:
             yield k.new_zeros(1, self.embed_dim), k.new_zeros(1, self.embed_dim)
@@ -196,8 +201,10 @@ class Encoder(nn.TransformerEncoder):
 class Decoder(nn.TransformerDecoder):
     """Without a look at the mask's values."""
 
-    def forward(self, *args: Any, tgt_is_causal: bool | None = None, **options: Any) -> Tensor:
-        return super().forward(*args, tgt_is_causal=bool(tgt_is_causal), **options)
+    def forward(self, *args: Any, **options: Any) -> Tensor:
+        if len(args) < 7:  # the place of tgt_is_causal
+            options["tgt_is_causal"] = bool(options.get("tgt_is_causal"))
+        return super().forward(*args, **options)
 
 
 _RESTATED = {kind.__base__: kind for kind in (EncoderLayer, Encoder, Decoder)}

@@ -114,7 +114,7 @@ class _Reader:
         """Those of a reduction that keeps them, counted from the end."""
         given, rank = self._option(node, "dim", 1), len(operands(node)[0].meta["shape"])
         given = node.kwargs.get("axis") if given is None else given
-        axes = given if isinstance(given, tuple | list) else [given]
+        axes: Any = given if isinstance(given, tuple | list) else [given]
         if len(node.meta["shape"]) != rank or not all(isinstance(axis, int) for axis in axes):
             return None
         return tuple(sorted(axis % rank - rank for axis in axes))
