@@ -123,15 +123,15 @@ VQ_INLINE vq_lanes vq_larger(vq_lanes a, vq_lanes b)
     return b ^ ((a ^ b) & (vq_lanes)((vq_signed_lanes)a > (vq_signed_lanes)b));
 }
 
-/* The results are bytes, so the clamp can work on 16 bits. Only the lowest byte of each counts. */
+/* Results have at most 16 bits, so the clamp can work on those. Only words need their sign. */
 VQ_INLINE vq_lanes vq_shift_and_clamp(vq_lanes v, int32_t shift, int32_t lo, int32_t hi,
                                       int32_t type)
 {
     __m128i level = _mm_sra_epi32((__m128i)v, _mm_cvtsi32_si128(shift));
-    (void)type;
     level = _mm_max_epi16(_mm_packs_epi32(level, level), _mm_set1_epi16((short)lo));
     level = _mm_min_epi16(level, _mm_set1_epi16((short)hi));
-    return (vq_lanes)_mm_unpacklo_epi16(level, level);
+    level = _mm_unpacklo_epi16(level, level);
+    return (vq_lanes)(type == VQ_I32 ? _mm_srai_epi32(level, 16) : level);
 }
 
 /* Products are unsigned, so each negative factor takes the other from the high word. */
