@@ -87,7 +87,7 @@ def quantize(
         input_signed: False gains a bit on inputs that are never negative.
         overrides: Maps the name of a layer or block, or a glob, to weight bits or to a dict of
             `weight_bits`, `act_bits`, `per_channel`, `lambda_`, `zero_level`, `act_statistic`
-            and an LSTM's `state_bits`.
+            and a recurrent layer's `state_bits`.
         progress: False for silence, or a function of the steps done and the steps in all. By
             default a calibration shows its progress on standard error.
         trial: Whether to export and compile the copy once, so that nothing is refused only after
@@ -162,7 +162,7 @@ def _varies(x: Tensor) -> bool:
 
 
 class _OneLayer(nn.Sequential):
-    def forward(self, *inputs: Tensor) -> Any:  # type: ignore[override]
+    def forward(self, *inputs: Tensor) -> Any:
         return self[0](*inputs)
 
 

@@ -52,7 +52,9 @@ class LayerLifter:
         self.parameters = dict(root.named_parameters())
         #: Each parameter that was made, and the names of the tensors that it is computed from.
         self.made: list[tuple[nn.Parameter, list[str]]] = []
+        #: The layers that may be under a mask, and the paths where a layer replaced a Holder.
         self.sparse: list[Any] = []
+        self.restored: set[str] = set()
 
     def lift(self, node: fx.Node) -> None:
         if node.op != "call_function":
@@ -81,7 +83,8 @@ class LayerLifter:
         """Those that only served to compute weights would get no gradient."""
         calls = (self.root.get_submodule(x.target) for x in graph.find_nodes(op="call_module"))
         used = {p for module in calls for p in module.parameters()}
-        used |= {self.parameters.get(node.target) for node in graph.find_nodes(op="get_attr")}
+        read = {node.target for node in graph.find_nodes(op="get_attr")}
+        used |= {p for name, p in self.parameters.items() if name in read}
         for name in {name for _, names in self.made for name in names} & self.parameters.keys():
             if self.parameters[name] not in used:
                 owner, _, key = name.rpartition(".")
@@ -121,14 +124,15 @@ class LayerLifter:
             self.sparse.append(layer)
         if noise is not None:
             vars(layer)["weight_noise"] = noise
-        self._install(node, layer, sources, (source,))
+        self._install(node, layer, sources, (source,), named=not is_plain)
 
     def _embedding(self, node: fx.Node) -> None:
         tokens, table = node.args
         names = ("padding_idx", "max_norm", "scale_grad_by_freq")
         if table in self.values and self.is_wanted(sources := self._sources(table)):
             weight = self._tensor(table)
-            layer = nn.Embedding(*weight.shape, **{k: node.kwargs[k] for k in names}, device="meta")  # type: ignore[arg-type]
+            settings: Any = {key: node.kwargs[key] for key in names} | {"device": "meta"}
+            layer = nn.Embedding(len(weight), weight.shape[1], **settings)
             layer.weight = weight
             self._install(node, layer, sources, (tokens,))
 
@@ -145,14 +149,16 @@ class LayerLifter:
         holder: Any = self.root.get_submodule(path)
         if any(x.target != f"{path}.{key}" for key, x in nodes.items()):
             return
+        mean = holder.running_mean
         if type(holder) is Holder:
             settings: Any = {key: node.kwargs[key] for key in ("eps", "momentum")}
-            layer = kind(len(holder.running_mean), **settings, affine=False)
-            layer.to(holder.running_mean.device).train(self.root.training)
+            layer = kind(len(mean), **settings, affine=False)
+            layer.to(mean.device).train(self.root.training)
             layer._parameters.update(holder._parameters)
             layer._buffers.update(holder._buffers)
             self.root.set_submodule(path, layer)
-        elif type(holder) is not kind or node.meta["scope"] == path:
+            self.restored.add(path)
+        elif path not in self.restored:
             return
         node.op, node.target, node.args, node.kwargs = "call_module", path, node.args[:1], {}
         node.meta["name"] = path
@@ -182,8 +188,13 @@ class LayerLifter:
             _nest_state(node)
         self._install(node, layer, names, (x, tuple(state) if isinstance(state, list) else state))
 
-    def _install(self, node: fx.Node, layer: Any, sources: list[str], args: Any) -> None:
-        """Make `node` a call of `layer`, whose weights come from the tensors named `sources`."""
+    def _install(
+        self, node: fx.Node, layer: Any, sources: list[str], args: Any, named: bool = True
+    ) -> None:
+        """Make `node` a call of `layer`, whose weights come from the tensors named `sources`.
+
+        If `named`, an override for the first of those applies to it.
+        """
         name = next((x for x in sources if x in self.parameters), sources[0] if sources else "")
         owner, _, key = name.rpartition(".")
         holder = self.root.get_submodule(owner)
@@ -195,14 +206,14 @@ class LayerLifter:
         if is_whole and type(holder) is Holder:
             layer._buffers.update(holder._buffers)
             self.root.set_submodule(owner, layer.train(self.root.training))
-            path = owner
-        elif is_whole and repr(holder) == repr(layer) and node.meta["scope"] != owner:
+            self.restored.add(path := owner)
+        elif is_whole and owner in self.restored and repr(holder) == repr(layer):
             path = owner
         else:
             # Overrides may name the user's layer that makes the call, or the weights.
             if owner == node.meta["scope"] and owner and key == "weight":
                 layer.known_as = owner
-            elif name and not owner.startswith("constants"):
+            elif named and name and not owner.startswith("constants"):
                 layer.known_as = name
             path = add_module(self.root, "calls", node.meta["name"], layer)
         node.op, node.target, node.args, node.kwargs = "call_module", path, args, {}

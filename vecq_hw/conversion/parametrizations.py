@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import nn
 from torch.nn.utils import parametrize, prune
@@ -17,14 +19,14 @@ from vecq_hw.quant.running import evaluating
 def make_weights_plain(model: nn.Module) -> None:
     """In place. The weights become what they are in evaluation mode, and pruning masks are kept."""
     for name, layer in list(model.named_modules()):
-        if isinstance(layer, (*LAYERS, *stand_ins.MODULES)):
+        if issubclass(type(layer), (*LAYERS, *stand_ins.MODULES)):
             with evaluating(layer):
                 _remove_hooks(layer)
                 _remove_parametrizations(layer)
             _adopt_tensors(name, layer)
 
 
-def _remove_hooks(layer: nn.Module) -> None:
+def _remove_hooks(layer: Any) -> None:
     for key, hook in list(layer._forward_pre_hooks.items()):
         if isinstance(hook, prune.BasePruningMethod) and hook._tensor_name == "weight":
             layer.kept_weights = layer.weight_mask != 0

@@ -123,7 +123,8 @@ def _averaged(x: Tensor, axis: int, windows: list[range]) -> Tensor:
 def _largest(x: Tensor, axis: int, windows: list[range]) -> Tensor:
     length = max(map(len, windows))
     places = torch.tensor([[*w, *[w[-1]] * (length - len(w))] for w in windows])
-    return x[(*[slice(None)] * axis, places)].amax(axis + 1)
+    index: Any = (*[slice(None)] * axis, places)
+    return x[index].amax(axis + 1)
 
 
 def _values(x: Any) -> Tensor:

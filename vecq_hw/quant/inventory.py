@@ -70,7 +70,18 @@ class QuantizedLayer:
 
 
 def quantized_layers(model: nn.Module) -> dict[str, QuantizedLayer]:
-    """Every layer of `model` with VecQ weights, by name."""
+    """List the layers that have VecQ weights.
+
+    Args:
+        model: A result of `quantize`, or a model built by hand.
+
+    Returns:
+        A view of each layer, by name. It has `bits`, `weight`, `module` and `figures()`.
+
+    Example:
+        >>> {layer.bits for layer in quantized_layers(qmodel).values()}
+        {4}
+    """
     layers = (
         QuantizedLayer(name.rpartition(".")[0], module)
         for name, module in model.named_modules()
@@ -80,7 +91,19 @@ def quantized_layers(model: nn.Module) -> dict[str, QuantizedLayer]:
 
 
 def set_weight_bits(model: nn.Module, bits: Mapping[str, int]) -> None:
-    """Change the weight bits of the named layers in place. Bits are not part of a state_dict."""
+    """Change the weight bits of some layers in place. Bits are not part of a state_dict.
+
+    Args:
+        model: A model with VecQ layers.
+        bits: The new bits, by the names that `quantized_layers` gives.
+
+    Raises:
+        VecQError: If a name or a number of bits is wrong. Nothing changes then.
+
+    Example:
+        >>> first = next(iter(quantized_layers(qmodel)))
+        >>> set_weight_bits(qmodel, {first: 8})
+    """
     layers = quantized_layers(model)
     if unknown := [name for name in bits if name not in layers]:
         raise VecQError(f"{unknown[0]!r} is not a VecQ layer. The model has {list(layers)}.")

@@ -59,12 +59,41 @@ class Levels(NamedTuple):
 
 
 def steer(weights: Tensor, bits: int, step: Tensor | float) -> Tensor:
-    """The nearest of the 2^bits half-integers to `weights / step`. A tie goes upward."""
+    """Steering: choose the direction of the quantized weights.
+
+    Args:
+        weights: The float weights.
+        bits: From 1 to 16.
+        step: The distance between two levels, such as lambda * sigma.
+
+    Returns:
+        The nearest of the 2^bits half-integers to `weights / step`. A tie goes upward.
+
+    Raises:
+        VecQError: If `bits` is out of range.
+
+    Example:
+        >>> steer(torch.tensor([-3.0, 0.2, 1.1]), 2, 1.0).tolist()
+        [-1.5, 0.5, 1.5]
+    """
     return Levels(checked_bits(bits, "bits")).nearest_(weights.detach() / step)
 
 
 def drive(weights: Tensor, direction: Tensor, channel_dim: int | None = None) -> Tensor:
-    """The alpha that brings `alpha * direction` closest to `weights`."""
+    """Driving: choose the length of the quantized weights.
+
+    Args:
+        weights: The float weights.
+        direction: The result of `steer`.
+        channel_dim: An axis along which each slice gets its own alpha, or None for one alpha.
+
+    Returns:
+        The alpha that brings `alpha * direction` closest to `weights`.
+
+    Example:
+        >>> drive(torch.tensor([1.0, -3.0]), torch.tensor([0.5, -1.5])).item()
+        2.0
+    """
     length = _dot(direction, direction, channel_dim).clamp_min(_TINY**2)
     return _dot(weights, direction, channel_dim) / length
 
@@ -72,7 +101,24 @@ def drive(weights: Tensor, direction: Tensor, channel_dim: int | None = None) ->
 def vecq(
     weights: Tensor, bits: int, lambda_: Lambda = "template", channel_dim: int | None = None
 ) -> Quantized:
-    """Steer with the step lambda * sigma, then drive: as one vector, or one per `channel_dim`."""
+    """Steer with the step lambda * sigma, then drive.
+
+    Args:
+        weights: The float weights.
+        bits: From 1 to 16.
+        lambda_: "template", "search" or a positive number.
+        channel_dim: An axis along which each slice is a vector of its own, or None for one vector.
+
+    Returns:
+        A named tuple of `direction`, `alpha`, `sigma` and `lambda_`, which also has `value`.
+
+    Raises:
+        VecQError: If `bits` or `lambda_` is out of range.
+
+    Example:
+        >>> len(vecq(torch.randn(100), 2).value.unique())
+        4
+    """
     return steer_and_drive(weights, Levels(checked_bits(bits, "bits")), lambda_, channel_dim)
 
 
@@ -113,7 +159,19 @@ def root_mean_square(w: Tensor, channel_dim: int | None) -> Tensor:
 
 
 def orientation_loss(weights: Tensor, quantized: Tensor) -> Tensor:
-    """One minus the cosine of the angle between the two; 0 if either has no direction."""
+    """How far quantization turned the vector of weights.
+
+    Args:
+        weights: The float weights.
+        quantized: Their quantized values.
+
+    Returns:
+        One minus the cosine of the angle between the two, or 0 if either is all zeros.
+
+    Example:
+        >>> orientation_loss(torch.tensor([1.0, 0]), torch.tensor([0, 2.0])).item()
+        1.0
+    """
     a, b = widened(weights), widened(quantized)
     lengths = [(v * v).sum().clamp_min(_TINY**3).sqrt() for v in (a, b)]
     # Half the squared chord between the unit vectors keeps its digits when the angle is small.
@@ -122,12 +180,36 @@ def orientation_loss(weights: Tensor, quantized: Tensor) -> Tensor:
 
 
 def modulus_loss(weights: Tensor, quantized: Tensor) -> Tensor:
-    """The squared distance between the two."""
+    """How far quantization moved the vector of weights.
+
+    Args:
+        weights: The float weights.
+        quantized: Their quantized values.
+
+    Returns:
+        The squared distance between the two.
+
+    Example:
+        >>> modulus_loss(torch.tensor([1.0, 0]), torch.tensor([0, 2.0])).item()
+        5.0
+    """
     return (widened(weights) - widened(quantized)).square().sum()
 
 
 def vector_loss(weights: Tensor, quantized: Tensor) -> Tensor:
-    """Orientation loss plus modulus loss."""
+    """The loss that VecQ minimizes.
+
+    Args:
+        weights: The float weights.
+        quantized: Their quantized values.
+
+    Returns:
+        The orientation loss plus the modulus loss.
+
+    Example:
+        >>> vector_loss(torch.tensor([1.0, 0]), torch.tensor([0, 2.0])).item()
+        6.0
+    """
     return orientation_loss(weights, quantized) + modulus_loss(weights, quantized)
 
 

@@ -24,7 +24,21 @@ def checked_bits(bits: Any, what: str) -> int:
 
 
 def template_lambda(bits: int) -> float:
-    """The paper's lambda for `bits`, solved for every width. With one bit any value does: 1."""
+    """The lambda with the least orientation loss for normally distributed weights.
+
+    Args:
+        bits: From 1 to 16.
+
+    Returns:
+        The steering step in units of sigma. With one bit any step does, and this is 1.
+
+    Raises:
+        VecQError: If `bits` is out of range.
+
+    Example:
+        >>> round(template_lambda(2), 3)
+        0.996
+    """
     return 1.0 if checked_bits(bits, "bits") == 1 else _solve(int(bits))
 
 

@@ -163,11 +163,17 @@ class WeightProxy(WeightQuantProxyFromInjector):
 class VecQWeight(ExtendedInjector):
     """`weight_quant=` for any Brevitas layer.
 
-    The layer's keywords `weight_bit_width` (1 to 16), `weight_per_channel`, `weight_lambda_`
-    ("template", "search" or a number) and `weight_zero_level` (whole levels that include zero, for
-    pruned weights) set the options. For example:
+    It is not called. The layer takes its options as keywords.
 
-        brevitas.nn.QuantLinear(64, 10, weight_quant=VecQWeight, weight_bit_width=4)
+    Args:
+        weight_bit_width: From 1 to 16. The default is 2.
+        weight_per_channel: Whether each output channel has its own alpha.
+        weight_lambda_: "template", "search" or a number.
+        weight_zero_level: Whether to use whole levels that include zero, for pruned weights.
+
+    Example:
+        >>> from brevitas.nn import QuantLinear
+        >>> layer = QuantLinear(64, 10, weight_quant=VecQWeight, weight_bit_width=4)
     """
 
     proxy_class = WeightProxy

@@ -123,15 +123,15 @@ class _Freeing(_Run):
 
     def run_node(self, node: fx.Node) -> Any:
         name = aten.name_of(node.target)
-        source = node.args[0] if name and node.args else None
+        source: Any = node.args[0] if name and node.args else None
         axis = self._grown_axis(source)
         if name in _RESHAPES and axis is not None:
             sizes = list(node.meta["val"].shape)
-            sizes[_batch_axis(source.meta["val"].shape, axis, sizes, self.batch)] = -1  # type: ignore[union-attr]
+            sizes[_batch_axis(source.meta["val"].shape, axis, sizes, self.batch)] = -1
             node.update_arg(1, sizes)
         elif name == "expand" and axis is not None:
             sizes = list(node.args[1])  # type: ignore[arg-type]
-            sizes[axis - self.env[source].dim()] = -1  # type: ignore[index]
+            sizes[axis - self.env[source].dim()] = -1
             node.update_arg(1, sizes)
         elif name in _SIZED and not (name == "repeat" and axis is not None):
             self._free_constant(node, _SIZED[name])

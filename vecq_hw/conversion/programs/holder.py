@@ -22,7 +22,7 @@ class Holder(nn.Module):
             self._parameters[name] = x if isinstance(x, nn.Parameter) else nn.Parameter(x)
         self._buffers.update(source.named_buffers(recurse=False, remove_duplicate=False))
         for name, child in source._modules.items():
-            self._modules[name] = Holder(child)
+            self._modules[name] = None if child is None else Holder(child)
 
 
 class Shared:

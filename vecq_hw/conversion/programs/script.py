@@ -200,4 +200,4 @@ def _fields(kind: Any) -> Any:
 
 @functools.cache
 def _named_tuple(names: tuple[str, ...]) -> Any:
-    return NamedTuple("Result", [(name, Any) for name in names])  # type: ignore[misc]
+    return NamedTuple("Result", [(name, Any) for name in names])
