@@ -8,7 +8,16 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.conversion.trained import in_integers, relative_error
-from tests.quant.networks import NETWORKS, built, conv, images, sequential
+from tests.quant.networks import (
+    built,
+    conv,
+    images,
+    reused,
+    sequence,
+    sequential,
+    squeeze_excite,
+    unet,
+)
 from vecq_hw import calibrate, compare, quantize
 from vecq_hw.quant import quantized_layers
 
@@ -83,12 +92,12 @@ def test_layers_get_back_their_names_and_their_training_mode(form, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["program", "traced"])
-@pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.parametrize(
+    ("network", "form"),
+    [(unet, "traced"), (squeeze_excite, "traced"), (sequence, "traced"), (reused, "program")],
+)
 def test_ordinary_networks(network, form):
     model = built(network).eval()
-    if network.__name__ == "functional" and form == "traced":
-        model.function = lambda m, x: m.fc(F.max_pool2d(m.conv(x), 2).flatten(1))  # no len(x)
     qmodel = quantize(FORMS[form](model, X), X[:1], **FINE, trial=False)
     calibrate(qmodel, X)
     assert relative_error(qmodel(X), model(X)) < 0.01

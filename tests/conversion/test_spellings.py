@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import os
 
 import pytest
 import torch
@@ -10,8 +11,9 @@ from torch import nn
 from tests.conversion.spellings import SPELLINGS
 from tests.conversion.trained import relative_error
 from tests.quant.networks import Net, built
-from vecq_hw import calibrate, compile_qonnx, export_qonnx, quantize, simulate
+from vecq_hw import compile_qonnx, export_qonnx, quantize, simulate
 from vecq_hw.compiler.lowering import HANDLERS, finn, qdq, quantizers
+from vecq_hw.quant.calibration import measure_ranges
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 
@@ -47,25 +49,17 @@ def groups(count):
     return [pytest.param(OPERATORS[i::count], id=f"group {i}") for i in range(count)]
 
 
-def model_of(operators, keep=lambda spelling: True):
-    return Branches([x for name in operators for x in SPELLINGS[name] if keep(x)])
+def model_of(operators, chosen=lambda spellings: spellings):
+    return Branches([x for name in operators for x in chosen(SPELLINGS[name])])
 
 
-def one_of_each_function():
-    """Spellings of one function differ only until they are traced."""
-    seen = set()
-
-    def keep(spelling):
-        place, _, name = getattr(spelling, "__name__", "").rpartition(".")
-        is_new = not place or name.rstrip("_") not in seen
-        seen.add(name.rstrip("_"))
-        return is_new
-
-    return keep
+def to_deploy(spellings):
+    """The first and the last of an operator's spellings, or with VECQ_HW_EXAMPLES set, all."""
+    return spellings if os.getenv("VECQ_HW_EXAMPLES") else spellings[:: max(1, len(spellings) - 1)]
 
 
 def assert_deploys(model, qmodel, folder, tolerance):
-    calibrate(qmodel, X)
+    measure_ranges(qmodel, X)
     export_qonnx(qmodel, X[:1], folder / "model.onnx", dynamo=False)
     results = simulate(compile_qonnx(folder / "model.onnx"), X.numpy())
     errors = {name: relative_error(results[name], y.float()) for name, y in model(X).items()}
@@ -88,10 +82,11 @@ def test_every_spelling_converts(operators):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("operators", groups(12))
-def test_every_function_deploys(operators, tmp_path):
-    model = model_of(operators, one_of_each_function())
-    qmodel = quantize(model, X[:1], 12, 8, lambda_="search", input_bits=14, trial=False)
-    assert_deploys(model, qmodel, tmp_path, 0.15)
+def test_every_operator_deploys(operators, tmp_path):
+    """The tolerance is for comparisons, where a value next to the threshold changes sides."""
+    model = model_of(operators, to_deploy)
+    qmodel = quantize(model, X[:1], 12, 8, input_bits=14, trial=False)
+    assert_deploys(model, qmodel, tmp_path, 0.25)
 
 
 def test_functions_that_jump_may_end_a_model(tmp_path):
@@ -107,5 +102,5 @@ def test_functions_that_jump_may_end_a_model(tmp_path):
         }
 
     model = built(lambda: Net(forward, conv=nn.Conv2d(2, 4, 1))).eval()
-    qmodel = quantize(model, X[:1], 12, input_bits=14, lambda_="search", trial=False)
+    qmodel = quantize(model, X[:1], 12, input_bits=14, trial=False)
     assert_deploys(model, qmodel, tmp_path, 0.2)

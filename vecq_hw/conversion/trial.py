@@ -53,7 +53,7 @@ def needs_trial(root: QuantizedModel) -> bool:
 
 def _is_plain(node: fx.Node, root: nn.Module) -> bool:
     name, shape = node.meta["operation"], node.meta.get("shape", ())
-    if len(shape) < 2 or not node.meta["float"] or node.meta["kind"] is Kind.CONSTANT:
+    if not 2 <= len(shape) <= 4 or not node.meta["float"] or node.meta["kind"] is Kind.CONSTANT:
         return False
     if node.meta["kind"] in (Kind.INPUT, Kind.TRANSPARENT):
         return bool(node.users)
@@ -68,6 +68,8 @@ def _is_plain(node: fx.Node, root: nn.Module) -> bool:
         unusual = any(getattr(module, key, usual) != usual for key, usual in _PLAIN_OPTIONS.items())
         dilates = name == "maxpool" and option(node, root, "dilation") != 1
         return not (unusual or dilates) and type(module).__name__.endswith(f"{len(shape) - 2}d")
+    if name == "batchnorm":
+        return option(node, root, "running_mean", 1) is not None
     return name in _PLAIN
 
 
@@ -83,9 +85,12 @@ def try_deployment(root: nn.Module, inputs: Batch) -> None:
         try:
             compile_qonnx(checked_trace(root, _few_samples(root, inputs), None).proto)
         except UnsupportedError as error:
-            cause = f"the converted model would not deploy, since {error.cause}"
             fix = _REWRITE if re.search(_ABOUT_FILES, error.fix) else error.fix
-            raise UnsupportedError(error.node, cause, f"{fix}; or {_OTHERWISE}") from error
+            raise UnsupportedError(
+                error.node,
+                f"the converted model would not deploy, since {error.cause}",
+                f"{fix}; or {_OTHERWISE}",
+            ) from error
         except VecQError as error:
             raise VecQError(
                 f"The converted model would not deploy. {error} Or {_OTHERWISE}."

@@ -97,8 +97,9 @@ def _essential(original: fx.Graph) -> fx.Graph:
         if not (node.users or changes or node.op in ("placeholder", "output")):
             graph.erase_node(node)
         elif isinstance(node.target, HigherOrderOperator) and node.target.name() not in _WRAPPERS:
-            cause = "it branches or loops on a tensor's values"
-            raise UnsupportedError(node.name, cause, "choose with torch.where")
+            raise UnsupportedError(
+                node.name, "it branches or loops on a tensor's values", "choose with torch.where"
+            )
     return graph
 
 
