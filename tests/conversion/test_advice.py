@@ -423,8 +423,9 @@ def test_every_refusal_in_the_source_is_met_here():
     files = [*package.glob("conversion/**/*.py"), *package.glob("export/*.py")]
     phrases = [part for message in ADVICE for part in message.split(".*") if len(part) > 10]
     unmet = []
-    # Those of `compare` and `verify` have tests of their own.
-    for path in (x for x in files if x.parent.name != "comparison" and x.name != "replay.py"):
+    # Those of `compare`, `verify` and recurrent states have tests of their own.
+    apart = ("replay.py", "batch_first.py")
+    for path in (x for x in files if x.parent.name != "comparison" and x.name not in apart):
         for call in ast.walk(ast.parse(path.read_text())):
             if getattr(getattr(call, "func", None), "id", "") in ("VecQError", "UnsupportedError"):
                 text = ast.unparse(call)

@@ -146,7 +146,8 @@ class _Freeing(_Run):
 
     def _free_constant(self, node: fx.Node, position: int) -> None:
         is_state = any(aten.name_of(user.target) in ("lstm", "gru") for user in node.users)
-        sizes, axis = list(node.args[position]), int(is_state)  # type: ignore[arg-type]
+        given: Any = node.args[position]
+        sizes, axis = list(given), int(is_state)
         if (is_state or self.constants) and len(sizes) > 1 and sizes[axis] == self.batch:
             first = node.graph.find_nodes(op="placeholder")[0]
             with node.graph.inserting_before(node):
