@@ -19,7 +19,8 @@ from vecq_hw.verify import verify
 
 pytestmark = pytest.mark.slow
 
-BAUD = 1_500_000
+#: A fast line and a design faster than the default one, since a netlist is slow to simulate.
+BAUD, FPS = 1_500_000, 600
 REQUEST_FAULTS = {1: line.flip, 3: line.lose_a_byte, 7: line.lose_all}
 REPLY_FAULTS = {0: line.after_noise, 2: line.flip, 4: line.lose_the_end, 6: line.twice}
 
@@ -28,7 +29,7 @@ REPLY_FAULTS = {0: line.after_noise, 2: line.flip, 4: line.lose_the_end, 6: line
 def netlist(demo_graph, tmp_path_factory):
     """Yosys has models of every cell for the iCE40 alone."""
     folder = tmp_path_factory.mktemp("netlist")
-    plan = boards.plan_for_board(demo_graph, boards.read_board("icebreaker", BAUD))
+    plan = boards.plan_for_board(demo_graph, boards.read_board("icebreaker", BAUD), fps=FPS)
     vecq_hw.generate(demo_graph, "verilog", folder, board="icebreaker", baud=BAUD, plan=plan)
     return devices.simulated_netlist(folder, plan.design.latency), plan
 

@@ -106,6 +106,18 @@ def test_a_code_out_of_range_never_reaches_the_c_network(ports_graph, ports_firm
     assert device.retries == 1
 
 
+def test_retries_leave_a_busy_device_time_to_recover(ports_graph, ports_firmware):
+    arrivals = [time.monotonic()]
+
+    def spoiled_while_busy(frame, wire):
+        arrivals.append(time.monotonic())
+        is_busy = wire.exchanges == 2 and arrivals[-1] - arrivals[-2] < 0.3
+        return line.flip(frame, wire) if is_busy else frame
+
+    with Line(ports_firmware, spoiled_while_busy) as wire, Device(wire.port, timeout=30) as device:
+        run_exactly(ports_graph, device, 3)
+
+
 def test_a_device_slower_than_the_timeout_is_waited_for(ports_graph, ports_firmware):
     def slowly(frame, _):
         time.sleep(0.3)

@@ -25,6 +25,7 @@ from vecq_hw.ir import Array
 DEFAULT_TIMEOUT = 2.0
 ATTEMPTS = 6
 #: The longest that one read blocks, and the silence after damage that ends an attempt early.
+#: The latter doubles with each attempt, or else requests could keep running into refusals.
 _POLL_SECONDS, _QUIET_SECONDS = 0.02, 0.1
 
 _SILENT, _UNREADABLE, _REFUSED = "silence", "unreadable replies", "refusals"
@@ -160,7 +161,7 @@ class Device:
         for attempt in range(ATTEMPTS):
             self.retries += bool(attempt)
             try:
-                outcome = self._attempt(frame, wanted, size, digest)
+                outcome = self._attempt(frame, wanted, size, digest, _QUIET_SECONDS * 2**attempt)
             except SerialTimeoutException:
                 outcome = _SILENT
             except OSError as error:
@@ -176,7 +177,9 @@ class Device:
             + _ADVICE[cause].format(baud=self.baud, timeout=self.timeout)
         )
 
-    def _attempt(self, frame: bytes, wanted: int, size: int, digest: bytes) -> Reply | str:
+    def _attempt(
+        self, frame: bytes, wanted: int, size: int, digest: bytes, quiet: float
+    ) -> Reply | str:
         """The reply, or what came in its place."""
         longest = 2 * (size + 32)  # if every byte is escaped
         sending, receiving = (n * protocol.BITS_A_BYTE / self.baud for n in (len(frame), longest))
@@ -189,7 +192,7 @@ class Device:
         deadline, heard = start + allowed, start
         while (now := time.monotonic()) < deadline:
             # After damage, a request that is sent into a quiet line is not lost in its turn.
-            if outcome != _SILENT and now > max(heard, start + sending) + _QUIET_SECONDS:
+            if outcome != _SILENT and now > max(heard, start + sending) + quiet:
                 break
             if not (data := self._line.read(max(1, self._line.in_waiting))):
                 continue
