@@ -11,11 +11,12 @@ from vecq_hw.backends.c.memory import LayerMemory, footprint_of, layers_of
 from vecq_hw.backends.c.model import Model
 from vecq_hw.errors import VecQError
 
-#: Allowances for what depends on the compiler. They cover GCC 12 on each core of the Makefile.
+#: Allowances for what depends on the compiler, from GCC 12 on the Cortex-M cores and RV32.
 _STACK_BYTES = 1536
-_SHARED_CODE_BYTES, _LAYER_BYTES = 4096, 320
-_CODE_BYTES = {"FOUR_PIXELS": 5632, "ONE_PIXEL": 3072, "DEPTHWISE": 3584}
-_OTHER_CODE_BYTES = 2048
+_SHARED_CODE_BYTES, _DRIVER_BYTES, _LAYER_BYTES = 3072, 4608, 280
+#: For each kind of convolution, and for any other kernel.
+_TILED_BYTES = {"FOUR_PIXELS": 2048, "ONE_PIXEL": 2048}
+_CODE_BYTES, _OTHER_CODE_BYTES = _TILED_BYTES | {"DEPTHWISE": 3072}, 1536
 
 
 @dataclass(frozen=True)
@@ -125,4 +126,5 @@ def _code_bytes(model: Model) -> int:
         for layer in layers
     }
     code = sum(_CODE_BYTES.get(name, _OTHER_CODE_BYTES) for name, _ in kernels)
-    return _SHARED_CODE_BYTES + code + _LAYER_BYTES * len(layers)
+    driver = _DRIVER_BYTES * any(name in _TILED_BYTES for name, _ in kernels)
+    return _SHARED_CODE_BYTES + driver + code + _LAYER_BYTES * len(layers)
