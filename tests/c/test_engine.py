@@ -3,8 +3,10 @@
 import dataclasses
 import gc
 import os
+import signal
 import subprocess
 import sys
+import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -147,13 +149,51 @@ def test_threads_share_samples_or_else_the_pixels_or_channels_of_a_layer():
     check(net.finish(x), counts=(1, 3), threads=(2, 7), kernels=library.available()[-1:])
 
 
-def test_callers_threads_share_an_engine():
+@pytest.mark.parametrize("threads", [1, 3])
+def test_callers_threads_share_an_engine(monkeypatch, threads):
+    monkeypatch.setattr(program, "_work", lambda steps: 1 << 40)
     graph = graphs.small_cnn()
     (x,) = op_cases.input_codes(graph, 8)
-    engine = c.load(graph)
+    engine = c.load(graph, threads=threads)
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda i: engine([x[i % 8][None]])[0], range(400)))
     assert np.array_equal(np.concatenate(results), np.tile(plain.run(graph, [x])[0], (50, 1, 1, 1)))
+
+
+def threads_come_and_go():
+    """In a process of its own, where no other threads start or end."""
+    program._work = lambda steps: 1 << 40
+    graph = graphs.small_cnn()
+    codes = [x[-1:] for x in op_cases.input_codes(graph)]
+    engine, (expected,) = c.load(graph, threads=3), plain.run(graph, codes)
+
+    def tasks():
+        return set(map(int, os.listdir("/proc/self/task")))
+
+    def helpers_of_a_call():
+        assert np.array_equal(engine(codes)[0], expected)
+        return tasks() - others
+
+    others = tasks()
+    helpers = helpers_of_a_call()
+    assert len(helpers) == 2
+    assert helpers_of_a_call() == helpers
+    one_core = {max(os.sched_getaffinity(0))}
+    os.sched_setaffinity(0, one_core)
+    assert [os.sched_getaffinity(helper) for helper in helpers_of_a_call()] == [one_core] * 2
+    if not os.fork():
+        signal.alarm(30)
+        others = tasks()
+        sys.exit(len(helpers_of_a_call()) != 2)
+    assert os.wait()[1] == 0
+    signal.alarm(30)
+    while tasks() != others:
+        time.sleep(0.05)
+    assert len(helpers_of_a_call()) == 2
+
+
+def test_threads_are_reused_keep_to_the_callers_cores_and_return_after_a_fork_or_a_rest():
+    assert python("from tests.c.test_engine import *; threads_come_and_go()").wait() == 0
 
 
 def test_no_samples_and_codes_that_would_read_out_of_bounds():

@@ -16,7 +16,7 @@ from vecq_hw.errors import VecQError
 FOLDER = Path(__file__).parent
 
 _FLAGS = (
-    "-std=c99 -O2 -ftree-vectorize -fPIC -shared -pthread "
+    "-std=c99 -O2 -ftree-vectorize -fPIC -shared -pthread -D_GNU_SOURCE "
     "-ffp-contract=off -fno-math-errno -fno-trapping-math"
 )
 _AVX512 = "-mavx512vnni -mavx512bw -mavx512dq -mavx512vl -mprefer-vector-width=512"

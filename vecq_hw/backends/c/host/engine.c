@@ -1,9 +1,8 @@
 /* The host engine: it runs any model from a table of steps, so one build serves them all.
  *
  * Workers take batches of samples through the whole model, each in its own arena. With fewer
- * samples than threads, each worker leads a team that shares its steps. Threads live only within a
- * call and the caller lends the memory, so the engine holds no state, and is safe under fork and
- * for callers' own threads.
+ * samples than threads, each worker leads a team that shares its steps. The caller lends the memory,
+ * and a helper serves one call at a time, so callers' own threads may run the engine at once.
  */
 #define VQ_CHUNK 128
 #include "../kernels/vq_layers.h"
@@ -37,7 +36,7 @@ enum { ARENA = -1 };
 enum { DONE = 0, UNUSUAL_INPUT = -1 };
 enum { FLOAT_INPUTS = 1, FLOAT_OUTPUTS = 2 };
 
-/* In multiply-adds: what it costs to start a thread, to hand it a part of a step, and to read one
+/* In multiply-adds: what it costs to wake a thread, to hand it a part of a step, and to read one
  * float. */
 #define THREAD_WORK 20000000
 #define PART_WORK 400000
@@ -82,7 +81,7 @@ typedef struct {
 
 typedef struct {
     const call *call;
-    team team;
+    const team *team;
     ptrdiff_t samples;
     char **ports, *arena;
 } batch;
@@ -126,7 +125,7 @@ static char *locate(const batch *b, const operand *o, ptrdiff_t time)
 
 static void run_shared(const batch *b, kernel *run, const job *j, int64_t work)
 {
-    share(&b->team, run, j, parts_for((double)work * (double)j->samples, PART_WORK, MOST_THREADS));
+    share(b->team, run, j, parts_for((double)work * (double)j->samples, PART_WORK, MOST_THREADS));
 }
 
 static void run_steps(const batch *b, const step *s, int32_t length, ptrdiff_t time)
@@ -186,30 +185,21 @@ static ptrdiff_t lay_out_worker(const call *c, char *memory, batch *b)
     return at;
 }
 
-typedef struct {
-    call *call;
-    char *memory;
-    pthread_t thread;
-} worker;
-
-static void *work(void *argument)
+/* The job's parameters are the call, and the part's scratch is the worker's memory. */
+static void work(const job *j, portion part)
 {
-    const worker *w = argument;
-    call *c = w->call;
-    helper helpers[c->team_size];
+    call *c = (call *)j->params;
     char *ports[c->model->ports];
-    batch b = {c, {helpers, c->team_size}, 0, ports, NULL};
-    lay_out_worker(c, w->memory, &b);
-    gather_team(&b.team, (uint8_t *)w->memory, c->scratch_bytes);
-    tiles_begin();
+    team members;
+    batch b = {c, &members, 0, ports, NULL};
+    lay_out_worker(c, (char *)part.scratch, &b);
+    gather_team(&members, c->team_size, part.scratch, c->scratch_bytes);
     for (ptrdiff_t first;
          (first = __atomic_fetch_add(&c->next, c->batch, __ATOMIC_RELAXED)) < c->count;) {
         b.samples = least(c->count - first, c->batch);
         if (!run_batch(c, &b, first)) break;
     }
-    tiles_end();
-    dismiss_team(&b.team);
-    return NULL;
+    dismiss_team(&members);
 }
 
 typedef struct {
@@ -239,16 +229,12 @@ int64_t vq_run(const request *r)
 
     for (int32_t port = 0; port < m->inputs; port++)
         tallies[port] = (input_tally){&m->encoders[port], 0, 0};
-    worker workers[size];
-    ptrdiff_t started = 0;
-    for (; started < size; started++) { /* those that start take the samples of those that do not */
-        worker *w = &workers[started];
-        *w = (worker){.call = &c,
-                      .memory = r->memory + (-(uintptr_t)r->memory & 63) + started * each};
-        if (started && pthread_create(&w->thread, NULL, work, w)) break;
-    }
-    work(workers);
-    while (--started) pthread_join(workers[started].thread, NULL);
+    team workers;
+    gather_team(&workers, size, (uint8_t *)r->memory + (-(uintptr_t)r->memory & 63), each);
+    tiles_begin();
+    share(&workers, work, &(job){.params = &c}, size);
+    tiles_end();
+    dismiss_team(&workers);
     for (int32_t port = 0; port < m->inputs; port++) {
         if (tallies[port].invalid || tallies[port].excess > 0) return UNUSUAL_INPUT;
     }

@@ -55,9 +55,10 @@ VQ_INLINE void interleave(const uint8_t *const line[4], int32_t n, uint8_t flip,
 #endif
 }
 
-/* Copy the padded lines from `top` on, as [sheet][layer][padded_width][WIDEST]. */
+/* Copy `lines` padded lines from `top` on, as [sheet][layer][padded_width][WIDEST]. Padding fills
+ * the last layer: the lines beyond may be another core's, which a read would slow down. */
 VQ_KERNEL void copy_band(const depthwise_params *p, const uint8_t *data, int32_t top,
-                         int32_t layers, int32_t columns, int32_t *to)
+                         int32_t lines, int32_t columns, int32_t *to)
 {
     const image x = p->x;
     const ptrdiff_t stride = (ptrdiff_t)p->sheet * WIDEST;
@@ -65,11 +66,11 @@ VQ_KERNEL void copy_band(const depthwise_params *p, const uint8_t *data, int32_t
     const vec pad = byte_splat((uint32_t)x.pad_value);
     uint8_t outside[STRIP];
     memset(outside, (uint8_t)x.pad_value ^ flip, sizeof outside);
-    for (top -= x.top; layers > 0; layers--, top += 4, to += x.padded_width * WIDEST) {
+    for (top -= x.top; lines > 0; lines -= 4, top += 4, to += x.padded_width * WIDEST) {
         const uint8_t *line[4];
         ptrdiff_t step[4];
         UNROLL for (int i = 0; i < 4; i++) {
-            step[i] = top + i >= 0 && top + i < x.height ? x.channels : 0;
+            step[i] = i < lines && top + i >= 0 && top + i < x.height ? x.channels : 0;
             line[i] = step[i] ? data + (ptrdiff_t)(top + i) * x.width * x.channels : outside;
         }
         for (int32_t pixel = x.left; pixel < x.left + x.width; pixel++) {
@@ -216,11 +217,11 @@ VQ_KERNEL void run_depthwise(const job *j, portion part)
     for (ptrdiff_t row = rows.first; row < rows.end;) {
         const int32_t line = (int32_t)(row % p->y_height);
         const int32_t lines = (int32_t)least(vq_min(p->band, p->y_height - line), rows.end - row);
-        const int32_t layers = ((lines - 1) * p->stride_h + p->span + 3) / 4;
+        const int32_t read = (lines - 1) * p->stride_h + p->span;
         const char *data = j->x[0] + row / p->y_height * x->height * x->width * x->channels;
         for (int32_t c = (int32_t)columns.first; c < columns.end; c += STRIP) {
             const tile t = {row * p->y_width, 0, c, vq_min(STRIP, x->channels - c), sums};
-            copy_band(p, (const uint8_t *)data + c, line * p->stride_h, layers, t.columns, copy);
+            copy_band(p, (const uint8_t *)data + c, line * p->stride_h, read, t.columns, copy);
             run_band(j, copy, lines, t);
         }
         row += lines;
