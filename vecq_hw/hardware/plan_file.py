@@ -43,6 +43,7 @@ def read_plan(path: StrPath, graph: ir.Graph) -> Plan:
         VecQError: The file cannot be read, has a bad setting, or is for another model.
 
     Example:
+        >>> from pathlib import Path
         >>> from vecq_hw.hardware import make_plan
         >>> _ = Path("plan.json").write_text(make_plan(graph).to_json())
         >>> read_plan("plan.json", graph).cycles == make_plan(graph).cycles
