@@ -1,8 +1,8 @@
 /* The host engine: it runs any model from a table of steps, so one build serves them all.
  *
  * Workers take batches of samples through the whole model, each in its own arena. With fewer
- * samples than threads, each worker leads a team that shares its steps. The caller lends the memory,
- * and a helper serves one call at a time, so callers' own threads may run the engine at once.
+ * samples than threads, each worker leads a team that shares its steps. The caller lends the
+ * memory, and a helper serves one call at a time, so callers' threads may run the engine at once.
  */
 #define VQ_CHUNK 128
 #include "../kernels/vq_layers.h"
@@ -230,11 +230,13 @@ int64_t vq_run(const request *r)
     for (int32_t port = 0; port < m->inputs; port++)
         tallies[port] = (input_tally){&m->encoders[port], 0, 0};
     team workers;
+    count_threads(size * c.team_size);
     gather_team(&workers, size, (uint8_t *)r->memory + (-(uintptr_t)r->memory & 63), each);
     tiles_begin();
     share(&workers, work, &(job){.params = &c}, size);
     tiles_end();
     dismiss_team(&workers);
+    count_threads(-size * c.team_size);
     for (int32_t port = 0; port < m->inputs; port++) {
         if (tallies[port].invalid || tallies[port].excess > 0) return UNUSUAL_INPUT;
     }

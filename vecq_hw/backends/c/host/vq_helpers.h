@@ -16,7 +16,8 @@
 #define MOST_THREADS 256
 #define IDLE_SECONDS 1
 /* A waiting thread spins, then offers its core to others, and then sleeps. It spins through the
- * usual wait for another part, because a core once given away is gone for milliseconds. */
+ * usual wait for another part, because a core once given away is gone for milliseconds; but not
+ * if the engine's own threads outnumber the cores. */
 #define SPIN_NANOSECONDS 200000
 #define YIELD_NANOSECONDS 1000000
 
@@ -41,9 +42,12 @@ typedef struct {
 } helper;
 
 static helper helpers[MOST_THREADS];
+/* The threads that all running calls want, and the cores of the latest caller. */
+static ptrdiff_t threads_at_work, usable_cores = MOST_THREADS;
 
 static void forget_helpers(void)
 {
+    threads_at_work = 0;
     for (helper *h = helpers; h < helpers + MOST_THREADS; h++)
         *h = (helper){.lock = PTHREAD_MUTEX_INITIALIZER, .call = PTHREAD_COND_INITIALIZER};
 }
@@ -66,6 +70,11 @@ VQ_INLINE int change_state(helper *h, int from, int to)
     return __atomic_compare_exchange_n(&h->state, &from, to, 0, __ATOMIC_SEQ_CST, __ATOMIC_RELAXED);
 }
 
+VQ_INLINE void count_threads(ptrdiff_t change)
+{
+    __atomic_add_fetch(&threads_at_work, change, __ATOMIC_RELAXED);
+}
+
 static int64_t nanoseconds(void)
 {
     struct timespec now;
@@ -77,8 +86,10 @@ static int64_t nanoseconds(void)
 static int wait_a_little(int64_t since)
 {
     const int64_t waited = nanoseconds() - since;
+    const int crowded = __atomic_load_n(&threads_at_work, __ATOMIC_RELAXED) >
+                        __atomic_load_n(&usable_cores, __ATOMIC_RELAXED);
     if (waited > YIELD_NANOSECONDS) return 0;
-    if (waited > SPIN_NANOSECONDS) sched_yield();
+    if (crowded || waited > SPIN_NANOSECONDS) sched_yield();
 #if defined(__SSE2__)
     _mm_pause();
 #endif
@@ -123,15 +134,13 @@ static void *help(void *argument)
     return NULL;
 }
 
-/* Let the helper run where its caller may, but not on the caller's own core: the system likes to
- * wake a thread there, and is slow to move it. */
+/* Let the helper run wherever its caller may. Tying it to fewer cores is slower under load. */
 static void place(helper *h, int is_new)
 {
 #if defined(__linux__)
     cpu_set_t cores;
-    const int own = sched_getcpu();
-    if (own < 0 || sched_getaffinity(0, sizeof cores, &cores)) return;
-    if (CPU_COUNT(&cores) > 1) CPU_CLR((size_t)own, &cores);
+    if (sched_getaffinity(0, sizeof cores, &cores)) return;
+    __atomic_store_n(&usable_cores, CPU_COUNT(&cores), __ATOMIC_RELAXED);
     if (is_new || !CPU_EQUAL(&cores, &h->cores))
         pthread_setaffinity_np(h->thread, sizeof cores, &cores);
     h->cores = cores;

@@ -16,11 +16,11 @@ typedef struct {
     helper *helpers[MOST_THREADS]; /* the first stands for the leader */
 } team;
 
-/* The team has as many of `size` members as the system gives. */
-static void gather_team(team *t, ptrdiff_t size, uint8_t *scratch, ptrdiff_t scratch_bytes)
+/* The team has as many of the `wanted` members as the system gives. */
+static void gather_team(team *t, ptrdiff_t wanted, uint8_t *scratch, ptrdiff_t scratch_bytes)
 {
     t->size = 1, t->scratch = scratch, t->scratch_bytes = scratch_bytes;
-    while (t->size < size && (t->helpers[t->size] = hire())) t->size++;
+    while (t->size < wanted && (t->helpers[t->size] = hire())) t->size++;
 }
 
 static void dismiss_team(const team *t)
