@@ -32,7 +32,7 @@ def main():
         plan = make_plan(graph, **target)
         print(
             f"{target or 'default'}: {plan.cycles:,} cycles, {plan.fps:,.0f} frames/s, "
-            f"{declared_weight_bits(graph, plan) / weights:.4f} bits a weight"
+            f"{declared_weight_bits(graph, plan) / weights:.4f} bits per weight"
         )
     x = mnist_images(IMAGES)
     differing = np.sum(vecq_hw.simulate(graph, x, "hls") != vecq_hw.simulate(graph, x))

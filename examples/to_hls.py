@@ -41,4 +41,4 @@ print(f"HLS equals numpy; accuracy {np.mean(hardware.argmax(1) == labels[test].n
 
 plan = make_plan(graph, fps=100_000, part="PYNQ-Z2")
 vecq_hw.generate(graph, "hls", Path("digits_hls"), plan=plan)
-print(f"digits_hls/: {plan.cycles} cycles a frame, an estimated {plan.resources.luts:,.0f} LUTs")
+print(f"digits_hls/: {plan.cycles} cycles per frame, an estimated {plan.resources.luts:,.0f} LUTs")

@@ -6,7 +6,7 @@
 //   HEIGHT, WIDTH, OUT_HEIGHT, OUT_WIDTH
 //   PIXEL_BEATS  beats in a pixel
 //   ROWS         rows in the ring; input row r is in slot r % ROWS
-//   STEPS        steps a frame, over all phases
+//   STEPS        steps per frame, over all phases
 //   LOAD_PACE    steps from one load to the next while a row is emitted
 //   READ_DISTANCE  the fewest steps from the loading of a beat to a reading of it
 #ifndef VECQ_LINE_BUFFER_HPP

@@ -199,7 +199,7 @@ void mac_array(Stream<In, LANES>& in, Stream<Out, PE>& out, const Pieces&... wei
   constexpr int IN_FOLDS = Config::TAPS * TAP_FOLDS;
   constexpr int DEPTH = Config::GROUPS * Config::OUT_FOLDS * IN_FOLDS;
   constexpr int FILLED = Config::DEPTHWISE ? LANES : tail(Config::CHANNELS, SIMD);
-  static_assert(Words<Pieces...>::COUNT == DEPTH, "one word a step");
+  static_assert(Words<Pieces...>::COUNT == DEPTH, "one word per step");
   static_assert(!Config::DEPTHWISE || LANES == PE * Config::CHANNELS, "CHANNELS lanes a PE");
 
   static Beat<In, LANES> inputs[Config::OUT_FOLDS > 1 ? IN_FOLDS : 1];

@@ -1,4 +1,4 @@
-// Kernels that move values without changing them. Config::BEATS is the beats a frame.
+// Kernels that move values without changing them. Config::BEATS is the beats per frame.
 #ifndef VECQ_PLUMBING_HPP
 #define VECQ_PLUMBING_HPP
 

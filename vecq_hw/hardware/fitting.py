@@ -61,7 +61,7 @@ def cheapest(graph: ir.Graph, budget: int, clock: float, goal: Goal) -> tuple[Pl
 
 
 def fastest(graph: ir.Graph, clock: float, goal: Goal, modest: int) -> Plan:
-    """The fastest plan that fits. `modest` is the cycles a frame of a small design."""
+    """The fastest plan that fits. `modest` is the cycles per frame of a small design."""
     best, goal = _first_fit(graph, clock, goal, modest)
     if not fits(best):
         if best.shortages:

@@ -1,4 +1,4 @@
-"""The search for the cheapest foldings that take at most a given number of cycles a frame."""
+"""The search for the cheapest foldings that take at most a given number of cycles per frame."""
 
 from __future__ import annotations
 

@@ -22,7 +22,7 @@ MAX_LANES = MAX_WORD_BITS
 
 @dataclass(frozen=True)
 class Folding:
-    """Output channels a beat, inputs a beat (Conv, MatMul), and the form of a requantizer."""
+    """Output channels per beat, inputs per beat (Conv, MatMul), and the form of a requantizer."""
 
     pe: int = 1
     simd: int = 1

@@ -135,7 +135,7 @@ class Plan:
         if short and self.weight_bits > held and not (self.design.loading and part.urams):
             notes.append(
                 f"The weights do not fit the {part.board}: they take {self.weight_bits:,} bits, "
-                f"and its block RAM holds {held:,}. Use fewer bits a weight, "
+                f"and its block RAM holds {held:,}. Use fewer bits per weight, "
                 "a smaller network or a larger part."
             )
         for key in short:
@@ -237,7 +237,7 @@ def _check(stage: Stage) -> None:
     if max(widths) > MAX_WORD_BITS:
         cause = f"has a word of {max(widths):,} bits, and a stream holds {MAX_WORD_BITS:,}"
     elif isinstance(stage, stages.Threshold) and stage.levels > _MAX_SEARCH_LEVELS:
-        cause = f"would search over {1 << _MAX_SEARCH_LEVELS:,} thresholds a channel"
+        cause = f"would search over {1 << _MAX_SEARCH_LEVELS:,} thresholds per channel"
     elif isinstance(stage, stages.Mac) and stage.loads and stage.depth > packets.MOST_WORDS:
         raise VecQError(
             f"Stage {stage.name} ({stage.label!r}) has too many words to load. Give it more PEs."

@@ -97,9 +97,9 @@ def _for_rate(graph: ir.Graph, fps: float, clock: float, goal: Goal) -> Plan:
     except TooSlowError as error:
         reachable = math.floor(clock * 1e8 / fold_near(graph, error.cycles, goal)[1]) / 100
         raise VecQError(
-            f"{fps:,.12g} frames a second at {clock:g} MHz leave {budget:,} cycles a frame, but "
-            f"layer {error.label!r} takes {error.cycles:,} at its widest folding. Ask for at most "
-            f"{reachable:.12g} frames a second, raise the clock or shrink that layer."
+            f"{fps:,.12g} frames per second at {clock:g} MHz leave {budget:,} cycles per frame, "
+            f"but layer {error.label!r} takes {error.cycles:,} at its widest folding. Ask for at "
+            f"most {reachable:.12g} frames per second, raise the clock or shrink that layer."
         ) from None
     busy = replace(plan, foldings=_busy(graph, plan.foldings, goal))
     before, after = (goal.cost(wiring.wire(graph, p.foldings).walk()) for p in (plan, busy))

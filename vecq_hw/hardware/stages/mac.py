@@ -65,7 +65,7 @@ class Mac(Stage):
 
     @property
     def depth(self) -> int:
-        """Words in the weight memory, which is read in order once a pixel."""
+        """Words in the weight memory, which is read in order once per pixel."""
         return self.group_folds * self.out_folds * self.in_folds
 
     @property

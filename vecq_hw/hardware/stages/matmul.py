@@ -13,8 +13,8 @@ from vecq_hw.hardware.streams import folds
 class MatMul(Stage):
     """Reads all of `b` into memory, and then works through `a` as a Mac does with its weights.
 
-    `b` comes SIMD terms a beat if it is transposed, and else PE results a beat. Its pixels go to
-    `banks` memories in turn, so that a step reads PE x SIMD values at once.
+    `b` comes SIMD terms per beat if it is transposed, and else PE results per beat. Its pixels go
+    to `banks` memories in turn, so that a step reads PE x SIMD values at once.
     """
 
     op: ir.MatMul

@@ -1,6 +1,6 @@
 /* A 3 x 3 convolution by Winograd's F(4 x 4, 3 x 3), in exact integers.
  *
- * A patch of 6 x 6 inputs gives 4 x 4 outputs from 36 products a channel in place of 144. The
+ * A patch of 6 x 6 inputs gives 4 x 4 outputs from 36 products per channel in place of 144. The
  * transformed inputs and weights need 16 bits, which halves the rate of a multiply, so the gain is
  * two. The loader scales the weights' transform to integers, which makes each result 576 = 9 * 64
  * times too large. Sums wrap at 32 bits; there a division by 9 is a product, so the result is exact

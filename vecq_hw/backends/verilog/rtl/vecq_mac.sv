@@ -1,4 +1,4 @@
-// The PE x SIMD array: one step a cycle, on weights STEP * code + OFFSET stored as their codes.
+// The PE x SIMD array: one step per cycle, on weights STEP * code + OFFSET stored as their codes.
 //
 // It takes IN_FOLDS beats, passes over them OUT_FOLDS times, and gives a beat of PE sums after
 // each pass. FILE has one line of PE x SIMD codes for each of WORDS steps, and is read in a loop.

@@ -1,4 +1,4 @@
-// An AXI4-Stream output of VALUES values a frame. Zeros fill the last beat, which has TLAST.
+// An AXI4-Stream output of VALUES values per frame. Zeros fill the last beat, which has TLAST.
 module vecq_output #(
     parameter int LANES = 2,
     parameter int IN_BITS = 4,
