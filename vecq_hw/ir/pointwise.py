@@ -38,7 +38,7 @@ class Threshold(Op):
     def infer(self, *inputs: Tensor) -> Result:
         (x,) = inputs
         rows, count = self.thresholds.shape
-        require(rows in (1, x.channels) and self.sign.shape == (rows,), "one row a channel")
+        require(rows in (1, x.channels) and self.sign.shape == (rows,), "one row per channel")
         require(count > 0 and (np.diff(self.thresholds) >= 0).all(), "thresholds must ascend")
         require((np.abs(self.sign) == 1).all(), "a sign is not 1 or -1")
         require(int(np.abs(self.thresholds).max()) <= x.magnitude + 1, "a threshold is too far out")
@@ -69,7 +69,7 @@ class Rescale(Op):
         return ends.min(), ends.max()
 
     def as_threshold(self, x: Tensor) -> Threshold:
-        """The same function of `x` as `hi - lo` thresholds a channel."""
+        """The same function of `x` as `hi - lo` thresholds per channel."""
         columns = self.multiplier[:, None], self.addend[:, None]
         return Piecewise.of_lines(*columns, self.shift, self.lo, self.hi).as_threshold(x)
 

@@ -56,7 +56,7 @@ def judge(description: DataDescription, deployed: Score | None) -> Verdict:
     if original is None:
         note = (
             "The file does not say how its float model did. `vecq-hw quantize` and `vecq-hw train` "
-            "record that. In Python, pass what vecq_hw.compare returns to write_report."
+            "record that. In Python, call vecq_hw.compare with labels, and pass the result on."
         )
         return Verdict("unknown", "The original's accuracy is not known", note, figures)
     if after is None or loss is None:

@@ -164,7 +164,7 @@ def align(cx: Context, a: Activation, b: Activation) -> tuple[Activation, Activa
 
 
 def per_channel(cx: Context, x: Activation, *constants: Array) -> tuple[Activation, list[Array]]:
-    """Broadcast constants against `x`, in a layout where each has one value a channel."""
+    """Broadcast constants against `x`, in a layout where each has one value per channel."""
     shape = np.broadcast_shapes(x.shape, *(c.shape for c in constants))
     x = replace(x, index=np.broadcast_to(x.index, shape))
     if all(c.size == 1 for c in constants):
