@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 
@@ -5,6 +6,12 @@ import pytest
 from filelock import FileLock
 
 from tests.support import run_cli
+
+
+def pytest_collection_finish():
+    """Garbage collections that scan all of torch would take a tenth of the tests' time."""
+    gc.freeze()
+    gc.set_threshold(10_000)
 
 
 @pytest.fixture(scope="session")

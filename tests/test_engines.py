@@ -32,7 +32,13 @@ def results(engine):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("engine", engines.ENGINES)
+@pytest.mark.parametrize(
+    "engine",
+    [
+        pytest.param(e, marks=[pytest.mark.slow] * (e in ("hls", "verilog")))
+        for e in engines.ENGINES
+    ],
+)
 def test_op(engine, name):
     if engine in TOOLS:
         need_tool(TOOLS[engine])

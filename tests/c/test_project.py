@@ -104,8 +104,8 @@ def test_each_kernel_file_stands_alone_without_warnings(everything, tmp_path, co
 
 @pytest.mark.parametrize("kernels", library.KERNELS)
 def test_the_host_engine_has_no_warnings(kernels):
-    flags = f"-std=c99 {WARNINGS} {library.KERNELS[kernels].flags} -fsyntax-only".split()
-    succeed(library.FOLDER / "host", "gcc", *flags, "engine.c", "probe.c")
+    flags = f"-std=c99 -D_GNU_SOURCE {WARNINGS} {library.KERNELS[kernels].flags} -fsyntax-only"
+    succeed(library.FOLDER / "host", "gcc", *flags.split(), "engine.c", "probe.c")
 
 
 def test_the_network_needs_no_heap_floats_or_writable_globals(everything, tmp_path):

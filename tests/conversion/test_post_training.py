@@ -31,7 +31,9 @@ def smooth(count, *shape):
 
 def plain(model, x, *bits, **options):
     """The best that can be had without fitting the weights."""
-    qmodel = quantize(model, x[:1], *bits, per_channel=True, lambda_="search", **options)
+    qmodel = quantize(
+        model, x[:1], *bits, per_channel=True, lambda_="search", trial=False, **options
+    )
     calibrate(qmodel, x)
     return qmodel
 
@@ -122,13 +124,13 @@ def test_the_search_comes_near_the_best_of_all_roundings(seed):
 @pytest.mark.parametrize("network", NETWORKS)
 def test_any_model_deploys_and_survives_a_state_dict(network, tmp_path):
     model, x, new = built(network).eval(), images(64), images(9)
-    qmodel = quantize(model, x[:1], 6, 6, calibration=x)
+    qmodel = quantize(model, x[:1], 6, 6, calibration=x, trial=False)
     assert relative_error(qmodel(new), model(new)) < 1.2 * relative_error(
         plain(model, x, 6, 6)(new), model(new)
     )
     assert relative_error(in_integers(qmodel, new, tmp_path), qmodel(new)) < 0.1
     stored = safetensors.torch.save({k: v.clone() for k, v in qmodel.state_dict().items()})
-    restored = quantize(model, x[:1], 6, 6)
+    restored = quantize(model, x[:1], 6, 6, trial=False)
     restored.load_state_dict(safetensors.torch.load(stored))
     assert torch.equal(restored(new), qmodel(new))
 
@@ -142,7 +144,7 @@ def test_gains_for_channels_leave_the_function_as_it_was(network):
         if isinstance(layer, nn.Conv1d | nn.Conv2d | nn.Linear):
             sizes = torch.logspace(0, -1.5, len(layer.weight))
             layer.weight.data *= sizes.view(-1, *[1] * (layer.weight.dim() - 1))
-    qmodel = quantize(model, x[:1], 10, 8, calibration=x)
+    qmodel = quantize(model, x[:1], 10, 8, calibration=x, trial=False)
     rival = relative_error(plain(model, x, 10, 8)(new), model(new))
     # Room above the peaks costs a little. A gain that is not undone would cost a multiple.
     assert relative_error(qmodel(new), model(new)) < 1.25 * rival
@@ -174,7 +176,7 @@ def test_embedding_and_lstm(tmp_path):
     assert all(layer.quantizer.is_calibrated for layer in quantized_layers(qmodel).values())
     rival = relative_error(plain(model, x, 3, overrides={"table": 6})(new), model(new))
     assert relative_error(in_integers(qmodel, new, tmp_path), model(new)) < 0.8 * rival
-    restored = quantize(network().eval(), x[:1], 3, overrides={"table": 6})
+    restored = quantize(network().eval(), x[:1], 3, overrides={"table": 6}, trial=False)
     restored.load_state_dict(qmodel.state_dict())
     assert torch.equal(restored(new), qmodel(new))
 
@@ -197,7 +199,7 @@ def test_a_pruned_layer_keeps_its_zeros():
     model, x = built(lambda: nn.Linear(96, 8)), smooth(200, 96)
     pruned = torch.rand(8, 96) < 0.9
     model.weight.data[pruned] = 0
-    qmodel = quantize(model, x[:1], 4, calibration=x)
+    qmodel = quantize(model, x[:1], 4, calibration=x, trial=False)
     assert not qmodel.layer.quant_weight().value[pruned].any()
     assert relative_error(qmodel(x), model(x)) < 0.05
 
@@ -208,7 +210,7 @@ def test_degenerate_weights_and_a_single_sample(spoil, bits, tmp_path):
     model = built(lambda: nn.Sequential(nn.Linear(4, 3), nn.ReLU(), nn.Linear(3, 2)))
     spoil(model[0].weight.data)
     x = smooth(1, 4)
-    qmodel = quantize(model, x, bits, calibration=x)
+    qmodel = quantize(model, x, bits, calibration=x, trial=False)
     torch.testing.assert_close(in_integers(qmodel, x, tmp_path), model(x), atol=0.02, rtol=0)
 
 
@@ -226,7 +228,7 @@ def test_mixed_precision():
 
 def test_training_starts_from_the_calibrated_accuracy():
     model, (x, y, test, _) = separable(), digits()
-    qmodel = quantize(model, x[:1], 2, calibration=x[:400])
+    qmodel = quantize(model, x[:1], 2, calibration=x[:400], trial=False)
     before = accuracy(qmodel(test))
     fit(qmodel, Samples(x.numpy(), y.numpy()), Recipe(epochs=1, learning_rate=1e-4), teacher=model)
     assert accuracy(qmodel(test)) > before - 0.02 > accuracy(plain(model, x, 2)(test)) + 0.1

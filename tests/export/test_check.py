@@ -28,7 +28,7 @@ def export(model, x, folder):
 
 
 def converted(model, *bits, x=X):
-    model = quantize(model, x[:1], *bits)
+    model = quantize(model, x[:1], *bits, trial=False)
     calibrate(model, [x], batch_norm=True)
     return model
 

@@ -23,7 +23,7 @@ X = images(4)
 
 
 def converted(model, *bits, **options):
-    quantized = quantize(model, X[:1], *bits, **options)
+    quantized = quantize(model, X[:1], *bits, trial=False, **options)
     calibrate(quantized, [images(16)], batch_norm=True)
     return quantized
 

@@ -28,18 +28,18 @@ def assert_verifies(graph, model):
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize(("bits", "batch"), [((2, 8), 1), ((4, 3), 3)])
 def test_ordinary_models(network, bits, batch, tmp_path):
-    model = quantize(built(network), X[:1], *bits)
+    model = quantize(built(network), X[:1], *bits, trial=False)
     assert_verifies(deployed(model, tmp_path, batch), model)
 
 
 @pytest.mark.parametrize(("k", "a"), [(1, 1), (8, 2), (16, 12)])
 def test_the_extreme_widths_per_channel(k, a, tmp_path):
-    model = quantize(built(unet), X[:1], k, a, per_channel=True, lambda_="search")
+    model = quantize(built(unet), X[:1], k, a, per_channel=True, lambda_="search", trial=False)
     assert_verifies(deployed(model, tmp_path), model)
 
 
 def test_the_dynamo_exporter(tmp_path):
-    model = quantize(built(residual), X[:1])
+    model = quantize(built(residual), X[:1], trial=False)
     assert_verifies(deployed(model, tmp_path, dynamo=True), model)
 
 
@@ -52,7 +52,7 @@ def test_the_dynamo_exporter(tmp_path):
 def test_degenerate_weights(spoil, layer, tmp_path):
     model = built(sequential)
     spoil(model[layer].weight.data)
-    model = quantize(model, X[:1])
+    model = quantize(model, X[:1], trial=False)
     assert_verifies(deployed(model, tmp_path, batch_norm=False), model)
     # BatchNorm measured on a dead layer leaves only rounding noise, which no two runs share.
     graph = deployed(model, tmp_path)
@@ -72,7 +72,9 @@ def test_a_single_weight_on_unsigned_pixels(tmp_path):
 
 def test_group_norm_deploys_once_frozen(tmp_path):
     torch.manual_seed(0)
-    model = quantize(nn.Sequential(conv(), nn.GroupNorm(2, 4), nn.ReLU(), conv(4)), X[:1])
+    model = quantize(
+        nn.Sequential(conv(), nn.GroupNorm(2, 4), nn.ReLU(), conv(4)), X[:1], trial=False
+    )
     assert freeze_norms(model, [X]) == ["1"]
     graph = deployed(model, tmp_path)
     assert len(graph.nodes) == 3

@@ -38,7 +38,7 @@ def test_with_many_bits_it_computes_what_the_float_model_does(network):
 def test_training_mode_matches_too_with_dropout_and_batch_statistics(network):
     model, x = built(network), images(6)
     results = []
-    for candidate in (model, quantize(model, EXAMPLE, **FINE)):
+    for candidate in (model, quantize(model, EXAMPLE, trial=False, **FINE)):
         torch.manual_seed(1)
         y = candidate(x)
         y.square().sum().backward()
@@ -50,7 +50,7 @@ def test_training_mode_matches_too_with_dropout_and_batch_statistics(network):
 
 @pytest.mark.parametrize("network", NETWORKS)
 def test_every_layer_reads_few_values_and_has_few_weights(network):
-    quantized = quantize(built(network), EXAMPLE, 2, 3, input_bits=3).eval()
+    quantized = quantize(built(network), EXAMPLE, 2, 3, input_bits=3, trial=False).eval()
     layers = [quantized.get_submodule(name) for name in quantized_layers(quantized)]
     seen = []
     for layer in layers:
@@ -78,10 +78,10 @@ def test_other_image_sizes_work():
 
 
 def test_a_checkpoint_reloads_to_identical_outputs_and_resumes():
-    first = quantize(built(residual), EXAMPLE, 2, 4)
+    first = quantize(built(residual), EXAMPLE, 2, 4, trial=False)
     for count in (4, 5):
         first(images(count))
-    second = quantize(residual(), EXAMPLE, 2, 4)
+    second = quantize(residual(), EXAMPLE, 2, 4, trial=False)
     second.load_state_dict(safetensors.torch.load(safetensors.torch.save(first.state_dict())))
     for other in (second, copy.deepcopy(first)):
         assert torch.equal(other.eval()(images(3)), first.eval()(images(3)))

@@ -73,7 +73,7 @@ def converted(build, **options):
     nn.init.normal_(model.embedding.weight)
     for parameter in model.lstm.parameters():
         parameter.detach().mul_(3)
-    model = vecq_hw.quantize(model, TOKENS[:2], **options)
+    model = vecq_hw.quantize(model, TOKENS[:2], trial=False, **options)
     vecq_hw.calibrate(model, [TOKENS])
     return model.eval()
 

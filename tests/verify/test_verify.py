@@ -33,7 +33,7 @@ class Network(nn.Module):
 def made(tmp_path_factory):
     torch.manual_seed(0)
     x, path = torch.rand(200, 1, 8, 8), tmp_path_factory.mktemp("verify") / "model.onnx"
-    model = vecq_hw.quantize(Network(), x[:1], weight_bits=3, act_bits=6)
+    model = vecq_hw.quantize(Network(), x[:1], weight_bits=3, act_bits=6, trial=False)
     vecq_hw.calibrate(model, [x])
     vecq_hw.export_qonnx(model, x[:1], path)
     return model, vecq_hw.compile_qonnx(path), x.numpy()
