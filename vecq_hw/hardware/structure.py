@@ -109,7 +109,8 @@ def _rescale(stage: stages.Rescale, it: Structure) -> None:
 def _table(stage: stages.Table, it: Structure) -> None:
     y = stage.outputs[0]
     it.add(counter=_log2(stage.table_folds))
-    it.rom("values", stage.table_folds << _log2(stage.op.values.shape[1]), y.tensor.bits, y.lanes)
+    index_bits = max(1, _log2(stage.op.values.shape[1]))
+    it.rom("values", stage.table_folds << index_bits, y.tensor.bits, y.lanes)
 
 
 @_build.register

@@ -38,7 +38,8 @@ def cut(name: str, content: str, place: Place | None) -> dict[str, str]:
     lines = content.split()
     digits = len(lines[0])
     step = place.slice_bits // 4 if place else digits
-    place = place or Place("lut", power_of_two(len(lines)))
+    if place is None or place.piece_words == 1:  # to the RTL, a piece digit of 0 means one piece
+        place = Place("lut", power_of_two(len(lines)))
     files, start = [], 0
     for words in place.pieces(len(lines)):
         piece, start = lines[start : start + words], start + words
