@@ -26,6 +26,7 @@ def test_python_blocks_run(page, demo_folder, tmp_path, monkeypatch):
     runpy.run_path(str(tmp_path / "page.py"), run_name="__main__")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_examples_run(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -94,6 +94,7 @@ def test_the_kernels_of_this_machine(every_fast_kernel, tmp_path):
     assert "PASS: 0" in succeed(tmp_path, str(tmp_path / "model_bench"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_each_kernel_file_stands_alone_without_warnings(everything, tmp_path, compiler):
     write_files(tmp_path, everything)
@@ -108,6 +109,7 @@ def test_the_host_engine_has_no_warnings(kernels):
     succeed(library.FOLDER / "host", "gcc", *flags.split(), "engine.c", "probe.c")
 
 
+@pytest.mark.slow
 def test_the_network_needs_no_heap_floats_or_writable_globals(everything, tmp_path):
     write_files(tmp_path, everything)
     succeed(tmp_path, "arm-none-eabi-gcc", "-mcpu=cortex-m4", "-mthumb", "-Os", "-c", "model.c")
@@ -116,6 +118,7 @@ def test_the_network_needs_no_heap_floats_or_writable_globals(everything, tmp_pa
     assert [s for s in symbols if s[0] not in "Utr"] == [("T", "model_run")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["test", "cortex-m4"])
 def test_one_corrupted_expected_value_fails_the_bench(tmp_path, target):
     files = c.render(op_cases.CASES["cnn"]())
@@ -129,6 +132,7 @@ def test_one_corrupted_expected_value_fails_the_bench(tmp_path, target):
     assert "first difference: sample 2, output0[4]\nFAIL: 1 codes" in done.stdout
 
 
+@pytest.mark.slow
 def test_two_models_link_together_through_cmake(tmp_path):
     root = tmp_path / "déjà vu"
     for name, case in (("left", "cnn"), ("int", "residual")):
@@ -160,6 +164,7 @@ def test_cmake_runs_the_bench_of_a_model_without_layers(tmp_path):
     assert "0 tests failed out of 1" in succeed(tmp_path / "build", "ctest")
 
 
+@pytest.mark.slow
 def test_names_from_the_model_stay_text(tmp_path):
     name = 'a/b */ #error "x"\n/* <script> {{ 1 // 0 }} ??/ int \\'
     graph = op_cases.CASES["scan"]()

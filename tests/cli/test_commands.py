@@ -166,6 +166,7 @@ def test_bad_input_loses_nothing(model, inputs, tmp_path):
     assert theirs.read_text() == "theirs" and not (tmp_path / "c").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "variable"), [("c", "CC"), ("hls", "CXX"), ("verilog", "VERILATOR")]
 )

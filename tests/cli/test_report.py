@@ -87,6 +87,7 @@ def test_the_demo_page(demo_run, width, tmp_path):
     assert (page["overflow"], page["foreign"], page["slowest"]) == (0, 0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [360, 1280])
 def test_fifty_layers_with_hostile_names_and_no_metadata(width, tmp_path):
     names = HOSTILE + [f"layer {i}" for i in range(50 - len(HOSTILE))]

@@ -38,6 +38,7 @@ def test_a_second_model_changes_no_file_of_the_first(target, tmp_path):
     assert contents(both) == before
 
 
+@pytest.mark.slow
 def test_two_c_models_build_side_by_side(tmp_path):
     need_tool("cc")
     vecq_hw.generate(graph(2), "c", tmp_path, name="wake")

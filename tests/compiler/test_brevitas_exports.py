@@ -45,6 +45,7 @@ def for_hls4ml(model):
 TRACEABLE = [name for name in NETWORKS if name != "uneven_adaptive_pool"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRACEABLE)
 def test_as_exported(name):
     check(*exported(name, dynamo=False)[:2])
@@ -56,6 +57,7 @@ def test_against_the_torch_model(name):
     assert verify(compile_qonnx(model), x, model=network).difference is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["truncating_pool", "uneven_adaptive_pool"])
 def test_exported_by_dynamo(name):
     check(*exported(name, dynamo=True)[:2])

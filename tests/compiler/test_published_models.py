@@ -63,6 +63,7 @@ def test_channels_last_unet():
     assert verify(vecq_hw.compile_qonnx(path), x).passed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "input_format"), [("nn_resize", None), ("subpixel", "uint8*0.00390625")]
 )

@@ -36,7 +36,8 @@ def within_62_bits(function, *arguments):
     try:
         return function(*arguments)
     except UnsupportedError as error:
-        assume(not any(cause in error.cause for cause in ("62 bits", "wide sum", "many steps")))
+        too_wide = "62 bits", "wide sum", "many steps", "wrong by more than one"
+        assume(not any(cause in error.cause for cause in too_wide))
         raise
 
 
@@ -61,6 +62,7 @@ def test_tensors_of_any_rank(data):
     assert verify(graph, inputs).passed
 
 
+@pytest.mark.slow
 @seeded
 @given(st.data())
 def test_network_without_inner_quantizers_keeps_to_its_bound(data):

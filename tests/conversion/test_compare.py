@@ -39,6 +39,7 @@ def test_the_figures_are_those_of_the_two_models():
     assert compare(model, qmodel, test[:9]).original_accuracy is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fitted", [False, True])
 @pytest.mark.parametrize(
     ("layer", "change", "kind"),
@@ -53,6 +54,7 @@ def test_the_starved_quantizer_leads_and_its_override_helps(layer, change, kind,
     assert relative_error(better(x), model(x)) < 0.6 * relative_error(qmodel(x), model(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 def test_every_override_applies_and_a_fine_model_has_small_errors(network):
     model, x = built(network), images(24) * torch.tensor([1, 10, 0.1])[:, None, None]

@@ -39,6 +39,7 @@ class Spelled(nn.Module):
         return self.function(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("activation", "bits", "spread", "error"),
     [

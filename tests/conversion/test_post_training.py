@@ -44,6 +44,7 @@ def levels_by_channel(layer):
     return weight.value / weight.scale
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "allowed"), [(4, 0.01), (3, 0.025)])
 def test_a_trained_model_keeps_its_accuracy_in_integers(bits, allowed, tmp_path):
     model, (x, _, test, _) = separable(), digits()
@@ -121,6 +122,7 @@ def test_the_search_comes_near_the_best_of_all_roundings(seed):
     assert least <= found.loss * 1.001 < 1.1 * least
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 def test_any_model_deploys_and_survives_a_state_dict(network, tmp_path):
     model, x, new = built(network).eval(), images(64), images(9)
@@ -135,6 +137,7 @@ def test_any_model_deploys_and_survives_a_state_dict(network, tmp_path):
     assert torch.equal(restored(new), qmodel(new))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 def test_gains_for_channels_leave_the_function_as_it_was(network):
     """Channels of very different sizes, so that most quantizers get gains."""
@@ -164,6 +167,7 @@ def test_a_small_channel_gets_a_scale_of_its_own(tmp_path):
     assert relative_error(in_integers(qmodel, new, tmp_path), model(new)) < 0.04
 
 
+@pytest.mark.slow
 def test_embedding_and_lstm(tmp_path):
     def network():
         lstm = nn.LSTM(12, 16, 2, batch_first=True, bidirectional=True)

@@ -70,6 +70,7 @@ def test_each_form_computes_the_same_on_any_batch(form):
         assert relative_error(got, wanted) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["program", "traced", "scripted"])
 def test_layers_get_back_their_names_and_their_training_mode(form, tmp_path):
     model = built(sequential).eval()

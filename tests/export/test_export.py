@@ -70,6 +70,7 @@ def test_the_executor_gives_the_models_outputs(network, tmp_path):
     assert_same_outputs(graph, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "a"), [(1, 1), (2, None), (3, 2), (8, 8), (16, 5)])
 @pytest.mark.parametrize("options", [{}, {"per_channel": True, "lambda_": "search"}])
 def test_every_option(k, a, options, tmp_path):
@@ -77,6 +78,7 @@ def test_every_option(k, a, options, tmp_path):
     assert_same_outputs(exported(model, tmp_path), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"dynamo": True}, {"dynamo": False}])
 @pytest.mark.parametrize("build", [lambda: stock(1), lambda: converted(built(residual), 2, 4)])
 @pytest.mark.filterwarnings("ignore")
@@ -115,6 +117,7 @@ def test_weights_are_odd_integers_described_by_the_metadata(k, tmp_path):
         assert layer["modulus_loss"] == pytest.approx(((weights - values) ** 2).sum(), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 def test_quantizers_are_unsigned_exactly_after_a_relu_as_finn_wants(network, tmp_path):
     graph = exported(converted(built(network)), tmp_path)

@@ -66,6 +66,7 @@ def assert_deploys(model, folder, **options):
     assert result.passed, result.difference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WEIGHTS)
 def test_weights(kind, tmp_path):
     assert_deploys(mlp(**WEIGHTS[kind]), tmp_path, dynamo=False)

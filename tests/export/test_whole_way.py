@@ -25,6 +25,7 @@ def assert_verifies(graph, model):
     assert not result.inexact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize(("bits", "batch"), [((2, 8), 1), ((4, 3), 3)])
 def test_ordinary_models(network, bits, batch, tmp_path):
@@ -32,17 +33,20 @@ def test_ordinary_models(network, bits, batch, tmp_path):
     assert_verifies(deployed(model, tmp_path, batch), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "a"), [(1, 1), (8, 2), (16, 12)])
 def test_the_extreme_widths_per_channel(k, a, tmp_path):
     model = quantize(built(unet), X[:1], k, a, per_channel=True, lambda_="search", trial=False)
     assert_verifies(deployed(model, tmp_path), model)
 
 
+@pytest.mark.slow
 def test_the_dynamo_exporter(tmp_path):
     model = quantize(built(residual), X[:1], trial=False)
     assert_verifies(deployed(model, tmp_path, dynamo=True), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoil",
     [torch.zero_, lambda w: w.fill_(0.25), lambda w: w.mul_(w.abs() > w.abs().median())],

@@ -67,6 +67,7 @@ def frame_ends(plan, frames, length=PLANNED_LENGTH):
 GRAPHS = ["cnn", "residual", "three_way_fork", "depthwise", "conv_1d", "shuffle", "scan", "mul"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "chunks"), [(None, 10_000), (None, 7), (1, 10_000), (2, 20)])
 @pytest.mark.parametrize("name", GRAPHS)
 def test_bounded_queues_keep_the_planned_rate(name, seed, chunks, monkeypatch):

@@ -77,6 +77,7 @@ def test_a_part_alone_gives_the_fastest_plan_that_fits():
     assert large.cycles < small.cycles < make_plan(graph).cycles
 
 
+@pytest.mark.slow
 def test_a_part_too_small_is_refused_with_what_is_short_and_the_bits_that_would_fit():
     with pytest.raises(VecQError, match="No plan fits the PYNQ-Z2") as refusal:
         make_plan(designs.lenet5(bits=8), part="PYNQ-Z2")
@@ -133,6 +134,7 @@ def test_bad_targets_are_refused(options, message):
         make_plan(CASES["dense"](), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [1, 2, 4])
 def test_lenet_weights_take_k_bits_each(bits):
     graph = designs.lenet5(bits)

@@ -69,15 +69,18 @@ def test_words_of_1025_and_4096_bits(tmp_path):
     assert_passes(make(write(tmp_path, graph, plan=plan)))
 
 
+@pytest.mark.slow
 def test_a_residual_network_finishes_at_the_planned_depths(tmp_path):
     assert_passes(make(write(tmp_path, joined(["residual", "three_way_fork"])), "bounded", "g++"))
 
 
+@pytest.mark.slow
 def test_skips_around_every_kind_of_stage_finish_at_the_planned_depths(tmp_path):
     graph = designs.skips()
     assert_passes(make(write(tmp_path, graph, plan=designs.randomly_folded(graph, 0)), "bounded"))
 
 
+@pytest.mark.slow
 def test_a_skip_fifo_cut_short_deadlocks_though_plain_simulation_passes(tmp_path):
     graph = CASES["residual"]()
     plan = make_plan(graph)

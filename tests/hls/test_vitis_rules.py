@@ -148,6 +148,7 @@ def test_accumulators_have_their_proven_width():
     assert re.search(r"Stream<ap_int<29>, \d+> t1_out", top)  # 4096 * 255 * 255 < 2^28
 
 
+@pytest.mark.slow
 def test_each_header_compiles_alone():
     flags = ["-std=c++14", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wno-unknown-pragmas"]
     flags += ["-fsyntax-only", "-isystem", hls.engine.vendor_headers()]

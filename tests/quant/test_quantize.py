@@ -34,6 +34,7 @@ def test_with_many_bits_it_computes_what_the_float_model_does(network):
     torch.testing.assert_close(quantized(x), model(x), atol=2e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 def test_training_mode_matches_too_with_dropout_and_batch_statistics(network):
     model, x = built(network), images(6)

@@ -94,6 +94,7 @@ def execute(model, rows):
     return np.concatenate([execute_onnx(model, {source: x[None]})[result] for x in rows])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["numpy", "c", "hls"])
 @pytest.mark.parametrize("name", PAPER)
 def test_the_papers_networks_are_exact_on_every_engine(name, engine, tmp_path):
@@ -106,6 +107,7 @@ def test_the_papers_networks_are_exact_on_every_engine(name, engine, tmp_path):
     assert_trained_outputs(vecq_hw.simulate(graph, TOKENS.numpy(), engine), model, len(TOKENS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, options",
     [
@@ -122,6 +124,7 @@ def test_usual_ways_to_use_an_lstm_compile(name, options, tmp_path):
     assert_trained_outputs(vecq_hw.simulate(graph, TOKENS.numpy()), model, len(TOKENS))
 
 
+@pytest.mark.slow
 def test_verify_names_the_lstm_whose_weights_changed_since_the_export(tmp_path):
     model = converted(OTHERS["stacked both ways"])
     graph = vecq_hw.compile_qonnx(exported(model, tmp_path))
@@ -130,6 +133,7 @@ def test_verify_names_the_lstm_whose_weights_changed_since_the_export(tmp_path):
     assert difference.against == "torch" and "lstm.cells.1" in difference.layer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [*PAPER.values(), OTHERS["stacked both ways"]])
 def test_the_qonnx_executor_runs_the_file(build, tmp_path):
     model = converted(build)
@@ -139,6 +143,7 @@ def test_the_qonnx_executor_runs_the_file(build, tmp_path):
         assert_trained_outputs(execute(form, TOKENS[:3].numpy()), model, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamo", [False, True])
 def test_brevitas_own_exporter_writes_the_loop_too(dynamo, tmp_path):
     model, path = converted(PAPER["plain_lstm"]), str(tmp_path / "model.onnx")
@@ -155,6 +160,7 @@ def test_the_papers_float_gates_export_but_do_not_compile(tmp_path):
         vecq_hw.compile_qonnx(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["c", "hls"])
 def test_code_does_not_grow_with_the_sequence(target, tmp_path):
     model, sizes = converted(PAPER["plain_lstm"]), []
@@ -170,6 +176,7 @@ def test_code_does_not_grow_with_the_sequence(target, tmp_path):
     assert 0 < sizes[1] <= 1.02 * sizes[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("token", [WORDS, -1, 0.5])
 def test_a_token_outside_the_vocabulary_is_refused(token, tmp_path):
     graph = vecq_hw.compile_qonnx(exported(converted(PAPER["plain_lstm"]), tmp_path))

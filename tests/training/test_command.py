@@ -95,6 +95,7 @@ def test_resuming_on_other_data_is_refused(train, finished, digits_file, tmp_pat
         train(finished[0], "--augment", "affine", "--resume", "--data", tmp_path / "other.npz")
 
 
+@pytest.mark.slow
 def test_from_float_weights_to_mixed_precision(train, tmp_path):
     start = train(tmp_path / "float", "--weight-bits", 32, "--json")
     assert start["verification"] is None and not (tmp_path / "float/model.onnx").exists()
@@ -107,6 +108,7 @@ def test_from_float_weights_to_mixed_precision(train, tmp_path):
     assert {name: layer.bits for name, layer in layers.items()} == mixed["weight_bits"]
 
 
+@pytest.mark.slow
 def test_the_vgg_like_network_on_a_folder_of_images(train, tmp_path):
     for i in range(20):
         pixels = noise(9, 10 + i, 3, seed=i) // 2 + np.uint8([120, 0, 0] if i % 2 else [0, 0, 120])

@@ -26,6 +26,7 @@ def check_network(plan, codes):
     return figures
 
 
+@pytest.mark.slow
 def test_the_demo_network(demo_folder):
     graph = vecq_hw.compile_qonnx(demo_folder / "model.onnx")
     images = np.load(demo_folder / "inputs.npy")[:64]
@@ -35,6 +36,7 @@ def test_the_demo_network(demo_folder):
     check_network(make_plan(graph), op_cases.input_codes(graph, 64))
 
 
+@pytest.mark.slow
 def test_tfc_reaches_the_rate_that_finn_publishes():
     graph = vecq_hw.compile_qonnx(data_path("qonnx/TFC_2W2A.onnx"))
     plan = make_plan(graph, fps=1.19e6, clock_mhz=100, part="PYNQ-Z2")

@@ -34,6 +34,7 @@ def project(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_makefile_runs_the_bench_and_the_lint(project):
     assert make(project)[0] == 0
     status, text = make(project, "ARGS=+frames=20 +stall=40 +reset=30")
