@@ -115,6 +115,7 @@ endfunction()
 """
 
 
+@pytest.mark.slow
 def test_a_zephyr_module_holds_every_model_of_its_folder(root):
     with pytest.warns(SharedFolderWarning):
         write_project(root / "library", "words", c.render(GRAPH, name="words"))

@@ -175,6 +175,7 @@ def test_a_missing_tool_is_named(engine, variable, model, inputs, tmp_path):
     assert "no-such-tool" in refusal("verify", model, *inputs, "--engine", engine, env=environment)
 
 
+@pytest.mark.slow
 def test_a_plan_can_be_passed_back(model, tmp_path):
     aimed = figures("generate", model, "--target", "hls", "--out", tmp_path / "a", "--fps", 50_000)
     again = figures(

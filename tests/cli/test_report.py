@@ -119,6 +119,7 @@ class Block(nn.Module):
         return x + self.second(self.first(x).relu())
 
 
+@pytest.mark.slow
 def test_the_ruined_layer_of_a_deep_model_leads_the_page(tmp_path):
     torch.manual_seed(0)
     model, x = nn.Sequential(*(Block() for _ in range(8))).eval(), torch.randn(200, 12)

@@ -232,6 +232,7 @@ JOINED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", JOINED)
 def test_each_part_of_a_joined_output_keeps_its_precision(name, tmp_path):
     net = oracle.Net(samples=3)

@@ -47,7 +47,7 @@ class Spelled(nn.Module):
         (Spelled(lambda x: x.tanh()), 6, 1, 0.06),
         (nn.SiLU(), 8, 100, 0.04),
         (Spelled(lambda x: functional.elu(x, alpha=1.5)), 12, 1, 0.003),
-        pytest.param(nn.GELU(), 16, 1, 0.0005, marks=pytest.mark.slow),
+        (nn.GELU(), 16, 1, 0.0005),
         (nn.Sigmoid(), 16, 1, 0.0005),
     ],
     ids=["hardswish", "tanh", "uneven silu", "elu", "gelu", "sigmoid"],

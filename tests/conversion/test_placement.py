@@ -46,6 +46,7 @@ AHEAD_OF_THE_FIRST_LAYER = {
 }
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 @pytest.mark.parametrize("kind", AHEAD_OF_THE_FIRST_LAYER)
 def test_functions_of_raw_features_stay_in_float(kind, fitted, tmp_path):
@@ -91,6 +92,7 @@ def test_concatenated_inputs_of_different_size(fitted):
     assert relative_error(qmodel(*x), model(*x)) < 0.04
 
 
+@pytest.mark.slow
 @BOTH_WAYS
 @pytest.mark.parametrize("axis", [1, 2])
 def test_the_parts_of_an_output_keep_their_scales(axis, fitted, tmp_path):

@@ -99,6 +99,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_seeded_fault_is_named_where_it_is(fault, spoil, tmp_path):
     change, layer = FAULTS[fault]
@@ -186,6 +187,7 @@ def operators(file):
     return {node.op_type for node in file.graph.node}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state_bits", [4, 12, None])
 def test_no_alarm_from_a_sensitive_lstm(state_bits, tmp_path):
     model = text_model(state_bits, num_layers=2, bidirectional=True)

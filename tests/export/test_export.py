@@ -167,6 +167,7 @@ def test_a_live_group_norm_exports(tmp_path):
     assert_same_outputs(exported(model, tmp_path), model)
 
 
+@pytest.mark.slow
 def test_dynamo_takes_over_where_the_older_exporter_fails(tmp_path, monkeypatch):
     monkeypatch.delitem(FORMULAS, "channel_shuffle")
     torch.manual_seed(0)

@@ -72,6 +72,7 @@ def test_weights(kind, tmp_path):
     assert_deploys(mlp(**WEIGHTS[kind]), tmp_path, dynamo=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ACTIVATIONS)
 def test_activations(kind, tmp_path):
     assert_deploys(mlp(ACTIVATIONS[kind]), tmp_path, dynamo=False)

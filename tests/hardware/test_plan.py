@@ -69,6 +69,7 @@ def test_the_layer_that_prevents_a_rate_is_named():
         make_plan(designs.lenet5(), fps=20_000)
 
 
+@pytest.mark.slow
 def test_a_part_alone_gives_the_fastest_plan_that_fits():
     graph = designs.stack((1, 1, 512), 255, [(256, 0)] * 4, bits=4)
     small, large = (make_plan(graph, part=part) for part in ("pynq-z2", "xczu7ev-ffvc1156-2-e"))

@@ -53,6 +53,7 @@ def test_unrolled_layers_over_bounded_streams(tmp_path):
     assert_passes(make(write(tmp_path, plan.graph, plan=plan), "bounded"))
 
 
+@pytest.mark.slow
 def test_words_of_1025_and_4096_bits(tmp_path):
     builder, random = ir.Builder(), np.random.default_rng(0)
     inputs = [builder.input((1, 2, 300), -16, 15), builder.input((1, 1, 600), 0, 255)]

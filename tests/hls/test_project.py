@@ -64,6 +64,7 @@ def replace_in(path, old, new):
     path.write_text(path.read_text().replace(old, new))
 
 
+@pytest.mark.slow
 def test_one_corrupted_value_fails_the_bench(project):
     lines = (project / "vectors/out0.hex").read_text().splitlines()
     lines[9] = f"{int(lines[9], 16) ^ 1 << 16:032x}"
@@ -87,6 +88,7 @@ def test_damaged_vectors_fail_the_bench(project, name, text, message):
     assert done.returncode == 1 and message in done.stdout
 
 
+@pytest.mark.slow
 def test_a_misplaced_tlast_fails_the_bench(project):
     replace_in(project / "vecq/axis.hpp", "word.last = last;", "word.last = 1;")
     assert "FAIL: out0 has TLAST out of place" in make(project).stdout

@@ -49,6 +49,7 @@ def test_training_mode_matches_too_with_dropout_and_batch_statistics(network):
     assert (got - wanted).norm() < 0.05 * wanted.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 def test_every_layer_reads_few_values_and_has_few_weights(network):
     quantized = quantize(built(network), EXAMPLE, 2, 3, input_bits=3, trial=False).eval()

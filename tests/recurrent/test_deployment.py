@@ -112,6 +112,7 @@ def test_a_layer_that_gives_steps_and_states_runs_once(tmp_path):
     assert graph.macs == 6 * (16 * 3 + 16 * 4 + 2 * 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stacked both ways", "stacked cell loop"])
 def test_calibration_fits_recurrent_weights_and_compare_names_the_layer(name):
     model, (x,) = SEQUENCES[name](), data(count=128)

@@ -25,6 +25,7 @@ def in_chunks(run, x, states, size):
     return results, states
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, act_bits", [*QUICK, *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW)]
 )

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 import vecq_hw
@@ -19,6 +20,7 @@ def train(*arguments):
     return json.loads(result.stdout)
 
 
+@pytest.mark.slow
 def test_from_a_csv_to_integers_that_classify_a_new_text(tmp_path):
     random, lines = np.random.default_rng(0), ["label;text"]
     for label, keyword in list(KEYWORDS.items()) * 160:

@@ -66,6 +66,7 @@ def test_the_checkpoint_reloads_to_the_exported_model(finished, tmp_path):
     assert np.array_equal(*(vecq_hw.simulate(graph, x) for graph in graphs))
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_bits(train, finished, tmp_path, monkeypatch):
     step = Trainer._step
 

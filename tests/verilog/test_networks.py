@@ -49,6 +49,7 @@ def residual():
     return make_plan(op_cases.CASES["residual"]())
 
 
+@pytest.mark.slow
 def test_a_residual_network(residual):
     check_network(residual, op_cases.input_codes(residual.graph, 64))
 
