@@ -108,7 +108,7 @@ class FinalUnitLength(nn.Module):
         if torch.jit.is_tracing():
             return _TracedUnitLength.apply(x, self.axis)
         if torch.onnx.is_in_onnx_export():
-            options = {"axis": self.axis, "p": 2}
+            options: dict[str, Any] = {"axis": self.axis, "p": 2}
             return torch.onnx.ops.symbolic(
                 "::LpNormalization", (x,), options, dtype=x.dtype, shape=x.shape
             )
