@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from vecq_hw import ir
-from vecq_hw.backends.c import footprint, layer_memory
+from vecq_hw.backends.c.memory import footprint_of, layers_of
+from vecq_hw.backends.c.model import Model
 from vecq_hw.hardware import Plan
 from vecq_hw.hardware.parts import PARTS, Part
 from vecq_hw.report.summary import short_name, size_text
@@ -28,7 +29,8 @@ class Meter:
 
 
 def microcontroller(graph: ir.Graph, flash: int | None, ram: int | None) -> list[Meter]:
-    used, layers = footprint(graph), layer_memory(graph)
+    model = Model(graph)
+    used, layers = footprint_of(model), layers_of(model)
     stored = _most_in((x.name, x.weight_bytes + x.constant_bytes) for x in layers)
     peak = max(layers, key=lambda layer: layer.live_bytes, default=None)
     return [
