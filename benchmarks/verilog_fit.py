@@ -112,7 +112,7 @@ def measurements(samples):
         plan = Sample(seed).plan
         counts = counts_by_instance(plan)
         for stage in plan.design.stages:
-            yield stage.kind, with_memories(structure.of_stage(stage)), counts[stage.name]
+            yield stage.kind, with_memories(stage.structure()), counts[stage.name]
             for y in stage.outputs:
                 yield "fifo", with_memories(structure.of_fifo(y)), counts[y.name]
 

@@ -8,17 +8,15 @@ import pytest
 from tests.op_cases import CASES, input_codes, joined
 from tests.support import need_tool
 from vecq_hw import engines, ir
-from vecq_hw.backends import verilog
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.sim import plain
 
 TOOLS = {"c": "cc", "hls": "g++", "verilog": "verilator"}
+REFUSED = {"verilog": (ir.MatMul, ir.Scan)}
 
 
 def supported(engine, name):
-    return engine != "verilog" or all(
-        isinstance(n.op, verilog.SUPPORTED) for n in CASES[name]().nodes
-    )
+    return not any(isinstance(node.op, REFUSED.get(engine, ())) for node in CASES[name]().nodes)
 
 
 @functools.cache

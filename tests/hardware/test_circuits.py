@@ -7,7 +7,8 @@ from tests.hardware import designs
 from tests.op_cases import input_codes
 from tests.support import data_path
 from vecq_hw import compile_qonnx
-from vecq_hw.hardware import circuits, make_plan, read_plan, stages
+from vecq_hw.hardware import circuits, make_plan, read_plan
+from vecq_hw.hardware.stages.circuit import Circuit
 from vecq_hw.sim import plain
 
 
@@ -51,7 +52,7 @@ def check(stage, graph):
 @pytest.mark.parametrize("seed", range(4))
 def test_netlists_are_exact(seed):
     plan = designs.unrolled_layers(seed)
-    first, second, *_, whole = (s for s in plan.design.stages if isinstance(s, stages.Circuit))
+    first, second, *_, whole = (s for s in plan.design.stages if isinstance(s, Circuit))
     assert (len(first.nodes), len(second.nodes)) == (4, 5)  # the fork between keeps them apart
     for stage in (first, second, whole):
         check(stage, plan.graph)

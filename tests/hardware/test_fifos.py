@@ -9,14 +9,13 @@ import pytest
 from tests.hardware import designs
 from tests.op_cases import CASES
 from vecq_hw.hardware import fifos, make_plan
-from vecq_hw.hardware.steps import steps_of
 
 
 class Pipeline:
     """A stage that stalls as a whole when a beat at its end has no room, and drains when idle."""
 
     def __init__(self, stage, length, frames):
-        steps = steps_of(stage)
+        steps = stage.timing()
         self.reads, self.writes = ([[] for _ in range(stage.cycles)] for _ in range(2))
         for table, streams, picks in (
             (self.reads, stage.inputs, steps.reads),
@@ -107,7 +106,7 @@ def test_the_skip_fifo_is_needed_and_not_oversized():
 
 def test_every_stage_moves_its_streams_beats():
     for stage in designs.randomly_folded(designs.random_layers(0, 60), 0).design.stages:
-        steps = steps_of(stage)
+        steps = stage.timing()
         moved = [len(steps.at[pick]) for pick in steps.reads + steps.writes]
         assert moved == [stream.beats for stream in stage.inputs + stage.outputs], stage.name
         assert steps.at[-1] < stage.cycles

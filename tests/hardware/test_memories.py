@@ -9,9 +9,9 @@ from tests.hardware import designs
 from tests.op_cases import conv
 from vecq_hw import ir
 from vecq_hw.backends import hls, verilog
-from vecq_hw.hardware import Part, Plan, make_plan, stages
+from vecq_hw.hardware import Part, Plan, make_plan
 from vecq_hw.hardware.lowering import Folding
-from vecq_hw.hardware.steps import read_distance, steps_of
+from vecq_hw.hardware.stages.line_buffers import Window
 
 
 def vivado_blocks(words, bits):
@@ -67,10 +67,10 @@ def test_other_families_count_their_own_blocks(family):
 
 def test_the_stated_read_distance_is_the_least_of_a_ring_stepped_by_hand():
     design = designs.randomly_folded(designs.random_layers(5, 40), 0).design
-    windows = [stage for stage in design.stages if isinstance(stage, stages.Window)]
+    windows = [stage for stage in design.stages if isinstance(stage, Window)]
     assert len(windows) > 5
     for stage in windows:
-        steps, w, beats = steps_of(stage), stage.window, stage.pixel_beats // stage.groups
+        steps, w, beats = stage.timing(), stage.window, stage.pixel_beats // stage.groups
         loaded = steps.at[steps.reads[0]].reshape(*stage.size, stage.groups, beats)
         taps = np.ndindex(*stage.out_size, stage.groups, *w.kernel, beats)
         waits = [stage.cycles]
@@ -81,4 +81,4 @@ def test_the_stated_read_distance_is_the_least_of_a_ring_stepped_by_hand():
             x = column * w.stride[1] + j * w.dilation[1] - w.padding[1]
             if 0 <= y < stage.size[0] and 0 <= x < stage.size[1]:
                 waits.append(now - loaded[y, x, group, beat])
-        assert read_distance(stage) == min(waits) > 0
+        assert stage.read_distance() == min(waits) > 0

@@ -8,9 +8,13 @@ from tests.hardware import designs
 from tests.op_cases import CASES, conv, rescale
 from vecq_hw import VecQError, ir
 from vecq_hw.backends import hls
-from vecq_hw.hardware import Part, Plan, make_plan, stages, wiring
+from vecq_hw.hardware import Part, Plan, make_plan, wiring
 from vecq_hw.hardware.lowering import Folding
 from vecq_hw.hardware.plan import choices, estimate
+from vecq_hw.hardware.stages.line_buffers import Window
+from vecq_hw.hardware.stages.mac import Mac
+from vecq_hw.hardware.stages.patches import Patches
+from vecq_hw.hardware.stages.requantizers import Rescale, Threshold
 from vecq_hw.hardware.streams import Port
 
 
@@ -19,7 +23,7 @@ def of_kind(plan, kind):
 
 
 def test_a_large_dense_layer_is_not_unrolled_by_default():
-    (array,) = of_kind(make_plan(designs.dense(784, 512)), stages.Mac)
+    (array,) = of_kind(make_plan(designs.dense(784, 512)), Mac)
     assert array.pe * array.simd <= 128
 
 
@@ -51,7 +55,7 @@ def test_no_folding_of_a_small_layer_is_cheaper(budget):
 def test_a_three_layer_mlp_reaches_84_cycles_within_a_pynq():
     plan = make_plan(designs.tfc(), fps=1.19e6, part="PYNQ-Z2")
     assert plan.cycles <= 84 and plan.warnings == []
-    assert isinstance(plan.bottleneck, stages.Mac)
+    assert isinstance(plan.bottleneck, Mac)
 
 
 @pytest.mark.parametrize("name", ["cnn", "scan", "shuffle", "residual", "concat"])
@@ -91,7 +95,7 @@ def test_a_part_too_small_is_refused_with_what_is_short_and_the_bits_that_would_
 def test_whole_windows_lift_the_limit_of_one_tap_a_cycle():
     graph = designs.stack((16, 16, 3), 15, [(8, 3)])
     plan = make_plan(graph, fps=1e8 / 400)
-    assert plan.cycles <= 400 < 16 * 16 * 9 and of_kind(plan, stages.Patches)
+    assert plan.cycles <= 400 < 16 * 16 * 9 and of_kind(plan, Patches)
 
 
 def test_only_plans_for_vitis_are_held_to_1024_multipliers():
@@ -109,7 +113,7 @@ def test_products_share_dsps_on_a_part_that_is_short_of_luts(bits, least):
     graph = designs.dense(64, 64, bits, top=(1 << bits) - 1)
     rich, poor = (Part("p", "p", 200_000, 8, 100), Part("p", "p", 8_000, 400, 100))
     in_luts, in_dsps = (make_plan(graph, fps=1e8 / 32, part=part) for part in (rich, poor))
-    (array,) = of_kind(in_dsps, stages.Mac)
+    (array,) = of_kind(in_dsps, Mac)
     assert in_luts.resources.dsps == 0 and in_dsps.shortages == []
     assert array.pe * array.simd >= least * in_dsps.resources.dsps > 0
 
@@ -153,21 +157,21 @@ def test_windows_hold_lines_and_not_frames():
     outputs.append(builder.add("pool", ir.Pool("sum", ir.Window((64, 64))), image))
     graph = builder.finish(*outputs)
     for whole, kind, pixels in (
-        (False, stages.Window, [4 * 64, 6]),
-        (True, stages.Patches, [134, 4]),
+        (False, Window, [4 * 64, 6]),
+        (True, Patches, [134, 4]),
     ):
         foldings = {name: Folding(whole_window=whole) for name, _, _ in choices(graph)}
         assert [s.memory_bits // 32 for s in of_kind(Plan(graph, foldings), kind)] == pixels
 
 
-@pytest.mark.parametrize(("top", "kind"), [(1, stages.Threshold), (255, stages.Rescale)])
+@pytest.mark.parametrize(("top", "kind"), [(1, Threshold), (255, Rescale)])
 def test_requantization_takes_the_cheaper_form(top, kind):
     builder = ir.Builder()
     x = builder.input((4, 4, 64), -30_000, 30_000)
     graph = builder.finish(builder.add("act", rescale(np.random.default_rng(0), x, 0, top, 30), x))
     plan = make_plan(graph, fps=1000)
     assert len(of_kind(plan, kind)) == 1
-    other = Folding(plan.foldings["t1"].pe, thresholds=kind is stages.Rescale)
+    other = Folding(plan.foldings["t1"].pe, thresholds=kind is Rescale)
     assert Plan(graph, {**plan.foldings, "t1": other}).resources.cost > plan.resources.cost
 
 

@@ -12,7 +12,9 @@ from tests.hardware import designs
 from tests.support import data_path
 from tests.verilog.checks import bench_of, lint_design, run_exactly, survives_stalls_and_resets
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware import make_plan, stages
+from vecq_hw.hardware import make_plan
+from vecq_hw.hardware.stages.lanewise import Add
+from vecq_hw.hardware.stages.line_buffers import Window
 
 
 def check_network(plan, codes):
@@ -55,7 +57,7 @@ def test_a_residual_network(residual):
 
 
 def test_a_skip_fifo_cut_short_is_reported_as_a_deadlock(residual):
-    add = next(stage for stage in residual.design.stages if isinstance(stage, stages.Add))
+    add = next(stage for stage in residual.design.stages if isinstance(stage, Add))
     path = [s for s in residual.design.streams if s.tensor == add.inputs[1].tensor]
     short = dataclasses.replace(residual, fifo_depths={s.name: 2 for s in path})
     with pytest.raises(VecQError, match="deadlock after 0 frames"):
@@ -79,7 +81,7 @@ def test_no_frames_give_no_frames(residual):
 
 def test_line_buffers_load_ahead_and_so_are_never_slower_than_planned():
     plan = make_plan(op_cases.joined(["conv_uneven"]))
-    windows = [stage for stage in plan.design.stages if isinstance(stage, stages.Window)]
+    windows = [stage for stage in plan.design.stages if isinstance(stage, Window)]
     bench = bench_of(plan)
     figures = run_exactly(bench, op_cases.input_codes(plan.graph, 64))
     assert windows[0].outputs[0].beats <= figures["cycles a frame"] < plan.cycles

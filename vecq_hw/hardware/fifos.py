@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 
 from vecq_hw.hardware.stages import Design, Stage
-from vecq_hw.hardware.steps import steps_of
 from vecq_hw.hardware.streams import MIN_DEPTH, Stream
 from vecq_hw.ir import Array
 
@@ -150,7 +149,7 @@ def _chunk(stream: Stream) -> int:
 
 
 def _events(stage: Stage) -> _Events:
-    steps, chunks = steps_of(stage), {}
+    steps, chunks = stage.timing(), {}
     used = np.zeros(len(steps.at), bool)
     for stream, pick in zip(stage.inputs + stage.outputs, steps.reads + steps.writes, strict=True):
         beats, size = np.arange(len(used))[pick], _chunk(stream)

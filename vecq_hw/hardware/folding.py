@@ -9,23 +9,15 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from vecq_hw import ir
-from vecq_hw.hardware import stages, wiring
+from vecq_hw.hardware import wiring
 from vecq_hw.hardware.goal import Goal
-from vecq_hw.hardware.lowering import (
-    MAX_UNROLL,
-    Folding,
-    can_unroll,
-    has_two_forms,
-    has_whole_window,
-    is_depthwise,
-    limits,
-    lower,
-    products_per_dsp,
-    vector_size,
-)
+from vecq_hw.hardware.lowering import MAX_UNROLL, Folding, folding_options, is_depthwise
 from vecq_hw.hardware.placement import family_of
 from vecq_hw.hardware.stages import Stage
-from vecq_hw.hardware.stages.mac import ADDER_WEIGHT_BITS
+from vecq_hw.hardware.stages.circuit import Circuit, can_unroll, vector_size
+from vecq_hw.hardware.stages.mac import ADDER_WEIGHT_BITS, products_per_dsp
+from vecq_hw.hardware.stages.patches import has_whole_window
+from vecq_hw.hardware.stages.plumbing import Convert
 from vecq_hw.hardware.storage import power_of_two
 from vecq_hw.hardware.streams import MAX_WORD_BITS, Stream, folds
 
@@ -131,11 +123,12 @@ class _Search:
         if isinstance(node.op, ir.Scan):
             stage = self._scan(node, node.op, name)
             return self._rank(name, lambda _: [stage], [self.chosen[name]], node.inputs)
-        build = partial(lower, node, name)
+        build = partial(wiring.node_stages, node, name)
         return self._rank(name, build, self._candidates(node, build), node.inputs)
 
     def _candidates(self, node: ir.Node, build: Lower) -> Iterator[Folding]:
-        most_pe, most_simd = limits(node)
+        options = folding_options(node.op, node)
+        most_pe, most_simd = options.most_pe, options.most_simd
         fed = {o.chain[-1].lanes for x in node.inputs for o in self.options[self.origin[x]]}
         sizes = [*self._sizes(Folding(), most_pe, most_simd, fed, build)]
         if (
@@ -149,13 +142,12 @@ class _Search:
             elif not sizes or self.budget * min(most_pe, 16) * most_simd < node.macs:
                 # Below this, a tap at a time is fast enough, and has narrower streams.
                 sizes += self._sizes(whole, most_pe, op.fan_in, {n * taps for n in fed}, build)
-        two_forms = has_two_forms(node)
         for folding in sizes:
             if isinstance(op, ir.Conv):
                 yield from (replace(folding, per_dsp=n) for n in self._products(node, op, folding))
             else:
                 yield folding
-            if two_forms:
+            if "form" in options.settings:
                 yield replace(folding, thresholds=True)
         yield from (f for f in self._unrolled(node) if self._is_allowed(build(f)))
 
@@ -166,7 +158,7 @@ class _Search:
             return
         feeders = (option.chain[-1] for option in self.options[self.origin[node.inputs[0]]])
         is_conv = isinstance(node.op, ir.Conv)
-        if (is_conv or any(isinstance(s, stages.Circuit) for s in feeders)) and can_unroll(node):
+        if (is_conv or any(isinstance(s, Circuit) for s in feeders)) and can_unroll(node):
             size = vector_size(node) if is_conv else 1
             for pe in sorted({y.channels, power_of_two(y.channels)}):
                 for simd in sorted({size, power_of_two(size)}):
@@ -243,7 +235,7 @@ class _Search:
         given = feeder.chain[-1].outputs
         if given[0].layout == wanted.layout:
             return feeder.cost
-        convert = stages.Convert("", "", given, (wanted,))
+        convert = Convert("", "", given, (wanted,))
         surely_fast = given[0].beats + wanted.beats <= self.budget
         late = 0 if surely_fast else max(0, convert.cycles - self.budget)
         return feeder.cost + self.goal.cost([convert]) + _TOO_SLOW * late

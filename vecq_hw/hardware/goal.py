@@ -9,7 +9,8 @@ from vecq_hw.hardware.lowering import MAX_LANES, MAX_UNROLL
 from vecq_hw.hardware.parts import Part
 from vecq_hw.hardware.placement import family_of, is_directed
 from vecq_hw.hardware.resources import USUAL_PRICES, Resources
-from vecq_hw.hardware.stages import Circuit, Stage
+from vecq_hw.hardware.stages import Stage
+from vecq_hw.hardware.stages.circuit import Circuit
 
 #: A Verilog array has no limit but this, which is beyond the LUTs of any part.
 _MOST_MULTIPLIERS = 1 << 20
@@ -40,7 +41,7 @@ class Goal:
         if isinstance(stage, Circuit):
             return family_of(self.part).lut_ratio * sum(map(circuits.rough_luts, stage.nodes))
         fifos = sum(self._cost(structure.of_fifo(y)) for y in stage.outputs)
-        return fifos + self._cost(structure.of_stage(stage))
+        return fifos + self._cost(stage.structure())
 
     def _cost(self, built: structure.Structure) -> float:
         family = family_of(self.part)

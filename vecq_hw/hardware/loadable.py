@@ -18,6 +18,8 @@ from vecq_hw.ir.types import LIMIT, Grid, InvalidGraphError
 #: A requantizer to more bits than this keeps its constants in the bitstream.
 _THRESHOLD_BITS = 8
 _WEIGHT_BITS = 24
+#: Of a loaded memory: the address in a packet has 24 bits.
+MOST_WORDS = 1 << 24
 _FIX = "plan it without load_weights"
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from vecq_hw.hardware import stages
+from vecq_hw.hardware.stages.lanewise import Embedding
+from vecq_hw.hardware.stages.mac import Mac
+from vecq_hw.hardware.stages.requantizers import Threshold
 from vecq_hw.hardware.streams import folds
 from vecq_hw.ir import Array
 
@@ -18,7 +20,7 @@ def _split(values: Array, axis: int, lanes: int) -> Array:
     return np.pad(values, padding).reshape(shape)
 
 
-def weight_codes(stage: stages.Mac) -> Array:
+def weight_codes(stage: Mac) -> Array:
     """The unsigned k-bit codes as (depth, PE, SIMD), in the order of the array's steps."""
     groups = 1 if stage.depthwise else stage.op.groups
     codes = stage.op.weights.codes
@@ -28,7 +30,7 @@ def weight_codes(stage: stages.Mac) -> Array:
     return codes.transpose(0, 1, 3, 4, 2, 5).reshape(stage.depth, stage.pe, stage.simd)
 
 
-def embedding_codes(stage: stages.Embedding) -> Array:
+def embedding_codes(stage: Embedding) -> Array:
     """The unsigned k-bit codes as (tokens x folds, lanes)."""
     return _split(stage.op.weights.codes, 1, stage.lanes).reshape(-1, stage.lanes)
 
@@ -42,7 +44,7 @@ def by_lane(values: Array, lanes: int) -> Array:
     return np.asarray(values[np.minimum(channel, len(values) - 1)])
 
 
-def search_levels(stage: stages.Threshold) -> tuple[list[Array], Array]:
+def search_levels(stage: Threshold) -> tuple[list[Array], Array]:
     """The tables of a binary search, and whether each channel falls.
 
     Level l is (lanes, folds, 2^l). From n = 0, each level makes n = 2 n + (x >= level[n]).

@@ -13,20 +13,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.hardware import memories, stages
+from vecq_hw.hardware import memories
 from vecq_hw.hardware.families import ULTRA_BITS
 from vecq_hw.hardware.stages import Stage
+from vecq_hw.hardware.stages.mac import Mac
+from vecq_hw.hardware.stages.requantizers import Threshold
 from vecq_hw.hardware.streams import Port, folds
 from vecq_hw.ir import Array
 
 _PACKET = np.dtype([("data", "u1", 9), ("address", "u1", 3), ("memory", "<u2"), ("stage", "<u2")])
-MOST_WORDS = 1 << 24
 
 
 def packet_count(stage: Stage) -> int:
-    if isinstance(stage, stages.Mac):
+    if isinstance(stage, Mac):
         return stage.depth * folds(stage.weight_bits // stage.depth, ULTRA_BITS)
-    assert isinstance(stage, stages.Threshold)
+    assert isinstance(stage, Threshold)
     per_fold = stage.lanes * ((1 << stage.levels) - 1) + folds(stage.lanes, ULTRA_BITS)
     return stage.table_folds * per_fold
 
@@ -50,9 +51,9 @@ def packets(loading: Sequence[Stage]) -> bytes:
 
 def _contents(stage: Stage) -> list[Array]:
     """For each memory, the nine bytes of each word."""
-    if isinstance(stage, stages.Mac):
+    if isinstance(stage, Mac):
         return _slices(memories.weight_codes(stage), stage.op.weights.grid.bits)
-    assert isinstance(stage, stages.Threshold)
+    assert isinstance(stage, Threshold)
     levels, falls = memories.search_levels(stage)
     tables = (level[lane].ravel() for lane in range(stage.lanes) for level in levels)
     return [*(_slices(t, stage.threshold_bits)[0] for t in tables), *_slices(falls.T, 1)]

@@ -9,9 +9,12 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware import packets, stages
+from vecq_hw.hardware import packets
 from vecq_hw.hardware.loadable import LoadedThreshold, LoadedWeights, as_loaded
 from vecq_hw.hardware.plan import Plan
+from vecq_hw.hardware.stages import Stage
+from vecq_hw.hardware.stages.mac import Mac
+from vecq_hw.hardware.stages.requantizers import Threshold
 
 
 def pack_weights(plan: Plan, graph: ir.Graph | None = None) -> bytes:
@@ -45,10 +48,10 @@ def pack_weights(plan: Plan, graph: ir.Graph | None = None) -> bytes:
     return packets.packets(loading)
 
 
-def _with_op(stage: stages.Stage, op: ir.Op) -> stages.Stage:
-    if isinstance(stage, stages.Mac) and isinstance(op, ir.Conv):
+def _with_op(stage: Stage, op: ir.Op) -> Stage:
+    if isinstance(stage, Mac) and isinstance(op, ir.Conv):
         return replace(stage, op=op)
-    assert isinstance(stage, stages.Threshold) and isinstance(op, ir.Threshold)
+    assert isinstance(stage, Threshold) and isinstance(op, ir.Threshold)
     return replace(stage, source=op)
 
 

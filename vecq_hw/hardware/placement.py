@@ -53,7 +53,7 @@ def place_memories(design: Design, part: Part | None) -> dict[Stage, Resources]:
     family, ultra = family_of(part), bool(part and part.urams)
     used, choices = dict.fromkeys(design.walk(), Resources()), []
     for stage in used:
-        holders: dict[Stage | Stream, structure.Structure] = {stage: structure.of_stage(stage)}
+        holders: dict[Stage | Stream, structure.Structure] = {stage: stage.structure()}
         holders.update((y, structure.of_fifo(y)) for y in stage.outputs)
         for holder, built in holders.items():
             used[stage] += resources.of_logic(built, family)

@@ -10,25 +10,19 @@ from typing import Any
 
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware import fifos, packets, placement, stages, wiring
+from vecq_hw.hardware import fifos, packets, placement, wiring
 from vecq_hw.hardware.loadable import loadable
-from vecq_hw.hardware.lowering import (
-    Folding,
-    can_unroll,
-    has_two_forms,
-    has_whole_window,
-    is_depthwise,
-)
+from vecq_hw.hardware.lowering import FORMS, Folding, folding_options
 from vecq_hw.hardware.parts import Part, as_stored
 from vecq_hw.hardware.resources import UNITS, Resources
 from vecq_hw.hardware.stages import Design, Stage
-from vecq_hw.hardware.streams import MAX_WORD_BITS, MIN_DEPTH, Port
+from vecq_hw.hardware.stages.circuit import Circuit, can_unroll
+from vecq_hw.hardware.stages.design import Scan
+from vecq_hw.hardware.stages.mac import Mac
+from vecq_hw.hardware.streams import MIN_DEPTH, Port
 
 FORMAT, VERSION = "vecq-hw plan", 2
 DEFAULT_CLOCK_MHZ = 100.0
-FORMS = ("multiply", "thresholds")
-WINDOWS = ("taps", "whole")
-_MAX_SEARCH_LEVELS = 16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,8 +48,8 @@ class Plan:
     def _sized(self) -> tuple[Design, list[str]]:
         design = wiring.wire(self.built_graph, self.foldings)
         for stage in design.walk():
-            _check(stage)
-        for region in [design, *(s.body for s in design.walk() if isinstance(s, stages.Scan))]:
+            stage.check()
+        for region in [design, *(s.body for s in design.walk() if isinstance(s, Scan))]:
             model = fifos.CycleModel(region)
             region.latency = model.latency()
             model.size_fifos()
@@ -112,7 +106,7 @@ class Plan:
 
     @property
     def bottleneck(self) -> Stage:
-        return max(self.design.stages, key=lambda s: (s.cycles, isinstance(s, stages.Mac)))
+        return max(self.design.stages, key=lambda s: (s.cycles, isinstance(s, Mac)))
 
     @property
     def weight_bits(self) -> int:
@@ -197,20 +191,9 @@ def choices(graph: ir.Graph, prefix: str = "") -> Iterator[tuple[str, str, tuple
         yield from ((f"in{i}", e.name, ("lanes",)) for i, e in enumerate(graph.input_edges))
     for node in graph.nodes:
         name = prefix + node.output.name
-        unrolled = ("unrolled",) * (not prefix and can_unroll(node))
-        if isinstance(node.op, ir.Conv):
-            sizes = ("pe",) if is_depthwise(node.op) else ("pe", "simd")
-            yield (
-                name,
-                node.name,
-                (*sizes, *("window",) * has_whole_window(node), "per_dsp", *unrolled),
-            )
-        elif isinstance(node.op, ir.MatMul):
-            yield name, node.name, ("pe", "simd")
-        elif has_two_forms(node):
-            yield name, node.name, ("lanes", "form", *unrolled)
-        elif not isinstance(node.op, ir.Reshape):
-            yield name, node.name, ("lanes", *unrolled)
+        if not isinstance(node.op, ir.Reshape):
+            unrolled = ("unrolled",) if not prefix and can_unroll(node) else ()
+            yield name, node.name, folding_options(node.op, node).settings + unrolled
         if isinstance(node.op, ir.Scan):
             yield from choices(node.op.body, f"{name}_")
     if not prefix:
@@ -224,27 +207,10 @@ def estimate(design: Design, part: Part | None = None) -> Resources:
 
 def _join_ports_to_circuits(design: Design) -> None:
     """A port gives or takes a beat whenever a circuit is ready, so no FIFO need lie between."""
-    circuits = [stage for stage in design.stages if isinstance(stage, stages.Circuit)]
+    circuits = [stage for stage in design.stages if isinstance(stage, Circuit)]
     at_ports = {x for port in (*design.inputs, *design.outputs) for x in port.inputs + port.outputs}
     for stream in at_ports.intersection(x for c in circuits for x in c.inputs + c.outputs):
         stream.depth, stream.direct = MIN_DEPTH, True
-
-
-def _check(stage: Stage) -> None:
-    widths = [x.width for x in stage.inputs + stage.outputs]
-    if isinstance(stage, stages.Input | stages.Output):
-        widths.append(stage.port.width)
-    if max(widths) > MAX_WORD_BITS:
-        cause = f"has a word of {max(widths):,} bits, and a stream holds {MAX_WORD_BITS:,}"
-    elif isinstance(stage, stages.Threshold) and stage.levels > _MAX_SEARCH_LEVELS:
-        cause = f"would search over {1 << _MAX_SEARCH_LEVELS:,} thresholds per channel"
-    elif isinstance(stage, stages.Mac) and stage.loads and stage.depth > packets.MOST_WORDS:
-        raise VecQError(
-            f"Stage {stage.name} ({stage.label!r}) has too many words to load. Give it more PEs."
-        )
-    else:
-        return
-    raise VecQError(f"Stage {stage.name} ({stage.label!r}) {cause}. Choose a smaller folding.")
 
 
 _SUMMED = (
@@ -259,12 +225,12 @@ _SUMMED = (
 
 def _row(stage: Stage, used: Resources) -> dict[str, Any]:
     places = stage.places | {y.name: y.places["fifo"] for y in stage.outputs if y.places}
-    mac = isinstance(stage, stages.Mac | stages.MatMul) and f"{stage.pe} x {stage.simd}"
+    folding = " x ".join(map(str, stage.parallelism))
     return {
         "stage": stage.name,
         "node": stage.label,
         "kind": stage.kind,
-        "folding": "unrolled" if isinstance(stage, stages.Circuit) else mac or str(stage.lanes),
+        "folding": "unrolled" if isinstance(stage, Circuit) else folding,
         "cycles": stage.cycles,
         "fifos": {y.name: y.depth for y in stage.outputs if not y.direct},
         "weight_bits": stage.weight_bits,
@@ -279,16 +245,14 @@ def _row(stage: Stage, used: Resources) -> dict[str, Any]:
 
 
 def _entry(folding: Folding, stage: Stage | None, keys: tuple[str, ...]) -> dict[str, Any]:
-    form = FORMS[folding.thresholds]
-    values: dict[str, Any] = {
+    values: dict[str, int | str] = {
         "lanes": folding.pe,
         "pe": folding.pe,
         "simd": folding.simd,
-        "form": form,
+        "form": FORMS[folding.thresholds],
+        "unrolled": folding.unrolled,
     }
-    if isinstance(stage, stages.Mac):
-        values |= {"window": WINDOWS[stage.whole_window], "per_dsp": stage.per_dsp}
-    values["unrolled"] = folding.unrolled
+    values |= stage.settings if stage else {}
     return {key: values[key] for key in keys if key in values}
 
 

@@ -11,9 +11,9 @@ from typing import Any
 from vecq_hw import ir
 from vecq_hw._files import StrPath
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware.lowering import MAX_LANES, Folding
+from vecq_hw.hardware.lowering import FORMS, MAX_LANES, WINDOWS, Folding
 from vecq_hw.hardware.parts import Part, find_part, listed_part
-from vecq_hw.hardware.plan import FORMAT, FORMS, VERSION, WINDOWS, Plan, choices
+from vecq_hw.hardware.plan import FORMAT, VERSION, Plan, choices
 from vecq_hw.hardware.planner import check_rate
 
 _KEYS = (

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
-from vecq_hw.hardware import fitting, stages, wiring
+from vecq_hw.hardware import fitting, wiring
 from vecq_hw.hardware.folding import TooSlowError, fold, fold_near
 from vecq_hw.hardware.goal import Goal
 from vecq_hw.hardware.loadable import loadable
 from vecq_hw.hardware.parts import PartLike, find_part
 from vecq_hw.hardware.plan import DEFAULT_CLOCK_MHZ, Plan
+from vecq_hw.hardware.stages.design import Scan
+from vecq_hw.hardware.stages.mac import Mac
 from vecq_hw.hardware.wiring import Foldings
 
 #: Without a target: the multipliers of the heaviest layer, and the lanes of the largest tensor.
@@ -112,7 +114,7 @@ def _busy(graph: ir.Graph, foldings: Foldings, goal: Goal) -> Foldings:
     """Speed up the other stages where they would keep the slowest MAC array waiting."""
     for _ in range(3):
         design = wiring.wire(graph, foldings)
-        arrays = [s.cycles for s in design.stages if isinstance(s, stages.Mac | stages.Scan)]
+        arrays = [s.cycles for s in design.stages if isinstance(s, Mac | Scan)]
         if not design.cycles / 2 < max(arrays, default=0) < _BUSY * design.cycles:
             break
         try:

@@ -6,9 +6,12 @@ from collections import Counter
 from collections.abc import Mapping
 
 from vecq_hw import ir
-from vecq_hw.hardware import fifos, stages
+from vecq_hw.hardware import fifos
 from vecq_hw.hardware.lowering import Folding, lower, pixel_stream
 from vecq_hw.hardware.stages import Design, Stage
+from vecq_hw.hardware.stages.circuit import Circuit, can_unroll, lower_unrolled
+from vecq_hw.hardware.stages.design import Scan
+from vecq_hw.hardware.stages.plumbing import Convert, Drain, Fork, Input, Output
 from vecq_hw.hardware.streams import Port, Stream
 
 #: By the name of a port or of a node's output. A Scan's name prefixes those of its body.
@@ -26,12 +29,19 @@ def origins(graph: ir.Graph) -> dict[ir.Tensor, ir.Tensor]:
 
 def input_stage(name: str, label: str, x: ir.Tensor, lanes: int) -> Stage:
     port = Port(name, x, lanes)
-    return stages.Input(name, label, (), (Stream(x, port.layout),), port)
+    return Input(name, label, (), (Stream(x, port.layout),), port)
 
 
 def output_stage(name: str, label: str, y: ir.Tensor, lanes: int) -> Stage:
     port = Port(name, y, lanes)
-    return stages.Output(name, label, (Stream(y, port.layout),), (), port)
+    return Output(name, label, (Stream(y, port.layout),), (), port)
+
+
+def node_stages(node: ir.Node, name: str, folding: Folding) -> list[Stage]:
+    """The chain of stages for any node but a Scan or a Reshape."""
+    if folding.unrolled and can_unroll(node):
+        return lower_unrolled(node, name, folding)
+    return lower(node.op, node, name, folding)
 
 
 def scan_stage(node: ir.Node, op: ir.Scan, name: str, foldings: Foldings) -> Stage:
@@ -39,7 +49,7 @@ def scan_stage(node: ir.Node, op: ir.Scan, name: str, foldings: Foldings) -> Sta
     body = wire(op.body, foldings, f"{name}_", lanes)
     body.latency = fifos.CycleModel(body).latency()
     source, result = pixel_stream(node.inputs[0], lanes), pixel_stream(node.output, lanes)
-    return stages.Scan(name, node.name, (source,), (result,), op, body)
+    return Scan(name, node.name, (source,), (result,), op, body)
 
 
 def wire(graph: ir.Graph, foldings: Foldings, prefix: str = "", port_lanes: int = 0) -> Design:
@@ -53,7 +63,7 @@ def wire(graph: ir.Graph, foldings: Foldings, prefix: str = "", port_lanes: int 
         if isinstance(node.op, ir.Scan):
             wiring.add([scan_stage(node, node.op, name, foldings)], node.inputs, node.output)
         elif not isinstance(node.op, ir.Reshape):
-            wiring.add(lower(node, name, foldings[name]), node.inputs, node.output)
+            wiring.add(node_stages(node, name, foldings[name]), node.inputs, node.output)
     for i, (y, end) in enumerate(zip(graph.outputs, graph.output_edges, strict=True)):
         name = f"{prefix}out{i}"
         wiring.add([output_stage(name, end.name, y, port_lanes or foldings[name].pe)], (y,), None)
@@ -67,21 +77,21 @@ class _Wiring:
         read = [x for n in graph.nodes if not isinstance(n.op, ir.Reshape) for x in n.inputs]
         self.readers = Counter(self.origin[x] for x in [*read, *graph.outputs])
         self.unread: dict[ir.Tensor, list[Stream]] = {}
-        self.circuits: dict[ir.Tensor, stages.Circuit] = {}
+        self.circuits: dict[ir.Tensor, Circuit] = {}
 
     def add(self, chain: list[Stage], inputs: tuple[ir.Tensor, ...], y: ir.Tensor | None) -> None:
         first = chain[0]
-        if isinstance(first, stages.Circuit) and y and self._fuse(first, self.origin[inputs[0]], y):
+        if isinstance(first, Circuit) and y and self._fuse(first, self.origin[inputs[0]], y):
             return
         first.inputs = tuple(self._feed(first, i, x) for i, x in enumerate(inputs))
         for stage in chain:
             self._append(stage)
         if y is not None:
             self.unread[y] = self._share(chain[-1], self.readers[y])
-            if isinstance(chain[-1], stages.Circuit) and self.readers[y] == 1:
+            if isinstance(chain[-1], Circuit) and self.readers[y] == 1:
                 self.circuits[y] = chain[-1]
 
-    def _fuse(self, reader: stages.Circuit, x: ir.Tensor, y: ir.Tensor) -> bool:
+    def _fuse(self, reader: Circuit, x: ir.Tensor, y: ir.Tensor) -> bool:
         """Make `reader` part of the circuit that feeds it alone, if there is one."""
         writer = self.circuits.get(x)
         if writer is None or not writer.can_precede(reader):
@@ -94,7 +104,7 @@ class _Wiring:
         return True
 
     def _append(self, stage: Stage) -> tuple[Stream, ...]:
-        suffixes = ("a", "b") if isinstance(stage, stages.Fork) else ("out",)
+        suffixes = ("a", "b") if isinstance(stage, Fork) else ("out",)
         for stream, suffix in zip(stage.outputs, suffixes, strict=False):
             stream.name = f"{stage.name}_{suffix}"
         self.design.stages.append(stage)
@@ -105,15 +115,15 @@ class _Wiring:
         if given.layout == wanted.layout:
             return given
         name = f"{reader.name}_convert{index or ''}"
-        return self._append(stages.Convert(name, reader.label, (given,), (wanted,)))[0]
+        return self._append(Convert(name, reader.label, (given,), (wanted,)))[0]
 
     def _share(self, writer: Stage, readers: int) -> list[Stream]:
         streams = list(writer.outputs)
         if not readers:
-            self._append(stages.Drain(f"{writer.name}_drain", writer.label, writer.outputs, ()))
+            self._append(Drain(f"{writer.name}_drain", writer.label, writer.outputs, ()))
         for i in range(readers - 1):
             x = streams.pop()
             copies = Stream(x.tensor, x.layout), Stream(x.tensor, x.layout)
             name = f"{writer.name}_fork{i or ''}"
-            streams += self._append(stages.Fork(name, writer.label, (x,), copies))
+            streams += self._append(Fork(name, writer.label, (x,), copies))
         return streams

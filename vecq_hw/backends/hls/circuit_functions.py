@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from vecq_hw.backends.hls.cpp import beat_type
-from vecq_hw.hardware import stages
 from vecq_hw.hardware.circuits import Adder, Clamp, Lane, Offset, Wire
+from vecq_hw.hardware.stages.circuit import Circuit
 
 
-def circuit_lines(stage: stages.Circuit) -> list[str]:
+def circuit_lines(stage: Circuit) -> list[str]:
     """The function that vecq/circuit.hpp calls, as the lines of a config struct."""
     netlist, (x,), (y,) = stage.netlist, stage.inputs, stage.outputs
     names = {wire: f"w{i}" for i, wire in enumerate(netlist.wires)}

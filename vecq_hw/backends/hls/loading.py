@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from vecq_hw.backends.hls.cpp import ap_type, binding, stream_type
-from vecq_hw.hardware import stages
 from vecq_hw.hardware.families import ULTRA_BITS
+from vecq_hw.hardware.stages import Stage
+from vecq_hw.hardware.stages.mac import Mac
+from vecq_hw.hardware.stages.requantizers import Threshold
 from vecq_hw.hardware.storage import Place
 from vecq_hw.hardware.streams import folds
 
 
-def loading_function(stage: stages.Stage) -> tuple[str, list[str]]:
+def loading_function(stage: Stage) -> tuple[str, list[str]]:
     """Its call, and the lines of its definition."""
     (x,), (y,), name = stage.inputs, stage.outputs, stage.name
-    arrays, is_array = _arrays(stage), isinstance(stage, stages.Mac)
+    arrays, is_array = _arrays(stage), isinstance(stage, Mac)
     lines = [
         f"static void {name}_loaded(vecq::Packets& packets, {stream_type(x)}& in,",
         f"    {stream_type(y)}& out) {{",
@@ -29,13 +31,13 @@ def loading_function(stage: stages.Stage) -> tuple[str, list[str]]:
     return f"{name}_loaded({name}_packets, {x.name}, {y.name})", [*lines, "}"]
 
 
-def _arrays(stage: stages.Stage) -> dict[str, tuple[str, int, int, Place | None]]:
-    if isinstance(stage, stages.Mac):
+def _arrays(stage: Stage) -> dict[str, tuple[str, int, int, Place | None]]:
+    if isinstance(stage, Mac):
         place, pairs = stage.places["weights"], folds(stage.weight_bits // stage.depth, ULTRA_BITS)
         starts = range(0, stage.depth, place.piece_words)
         depths = (min(place.piece_words, stage.depth - start) for start in starts)
         return {f"weights{i}": ("vecq::BankPair", pairs, n, place) for i, n in enumerate(depths)}
-    assert isinstance(stage, stages.Threshold)
+    assert isinstance(stage, Threshold)
     x, lanes, words = stage.inputs[0].tensor, stage.lanes, stage.table_folds
     levels = {
         f"level{i}": (ap_type(x.lo, x.hi + 1), lanes, words << i, stage.places[f"level{i}"])

@@ -13,8 +13,9 @@ from vecq_hw.backends.hls import cpp
 from vecq_hw.backends.hls.kernels import kernels_of
 from vecq_hw.backends.meaning import Meaning
 from vecq_hw.backends.weight_files import weight_files
-from vecq_hw.hardware import Plan, make_plan, stages
+from vecq_hw.hardware import Plan, make_plan
 from vecq_hw.hardware.parts import PARTS
+from vecq_hw.hardware.stages.design import Scan
 from vecq_hw.ir import Array
 
 _PACKAGE = Path(__file__).parents[2]
@@ -62,7 +63,7 @@ def sources(plan: Plan, name: str) -> Files:
         name,
         kernels=kernels,
         headers=sorted({kernel.header for kernel in kernels.values()}),
-        scans=[stage for stage in kernels if isinstance(stage, stages.Scan)],
+        scans=[stage for stage in kernels if isinstance(stage, Scan)],
         signature=f"void {name}_top({','.join(arguments)})",
         widest_port=max(port.width for port in ports),
     )

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from functools import singledispatch
 
-from vecq_hw.hardware import stages
 from vecq_hw.hardware.circuits import Adder, Clamp, Lane, Offset, Wire
+from vecq_hw.hardware.stages.circuit import Circuit
 
 
-def circuit_lines(stage: stages.Circuit) -> list[str]:
+def circuit_lines(stage: Circuit) -> list[str]:
     """The module's body, after its handshake."""
     netlist, pace, bits = stage.netlist, stage.adders_per_cycle, stage.outputs[0].tensor.bits
     names = {wire: f"w{i}" for i, wire in enumerate(netlist.wires)}

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import singledispatch
+from pathlib import Path
 
 import numpy as np
 
@@ -13,10 +15,20 @@ from vecq_hw import ir
 from vecq_hw.backends.verilog.circuit_modules import circuit_lines
 from vecq_hw.backends.verilog.memory_files import cut, hex_words, place_digits, signed_bits
 from vecq_hw.errors import UnsupportedError
-from vecq_hw.hardware import memories, stages
+from vecq_hw.hardware import memories, wiring
+from vecq_hw.hardware.lowering import Folding
+from vecq_hw.hardware.stages import Stage
+from vecq_hw.hardware.stages.circuit import Circuit
+from vecq_hw.hardware.stages.lanewise import Add, Embedding
+from vecq_hw.hardware.stages.line_buffers import Resample, Window
+from vecq_hw.hardware.stages.mac import Mac
+from vecq_hw.hardware.stages.patches import Patches
+from vecq_hw.hardware.stages.plumbing import Concat, Convert, Drain, Fork, Input, Output
+from vecq_hw.hardware.stages.pool import Pool
+from vecq_hw.hardware.stages.requantizers import Piecewise, Rescale, Table, Threshold
 from vecq_hw.hardware.streams import Stream
 
-SUPPORTED = tuple(op for op in ir.Op.__subclasses__() if op not in (ir.MatMul, ir.Scan))
+_MODULES = Path(__file__).parent / "rtl"
 
 
 class Literal(str):
@@ -29,7 +41,7 @@ class Literal(str):
 class Instance:
     """A parameter that is plain text names files in mem/."""
 
-    stage: stages.Stage
+    stage: Stage
     parameters: dict[str, int | str] = field(default_factory=dict)
     files: dict[str, str] = field(default_factory=dict)
     #: Of a Circuit, which has a module of its own.
@@ -40,6 +52,13 @@ class Instance:
 
     def takes(self, port: str, x: Stream) -> None:
         self.parameters |= {f"{port}_BITS": x.tensor.bits, f"{port}_SIGNED": x.tensor.signed}
+
+    def set_lanes(self) -> None:
+        """The lanes and the types of values, for a module whose streams all have the same lanes."""
+        inputs = self.stage.inputs
+        self.set(LANES=self.stage.lanes, OUT_BITS=self.stage.outputs[0].tensor.bits)
+        for port, x in zip("AB" if len(inputs) == 2 else ["IN"], inputs, strict=True):
+            self.takes(port, x)
 
     def with_file(self, role: str, content: str) -> None:
         self.parameters["FILE"] = self.stage.name
@@ -67,48 +86,47 @@ class Instance:
 
 
 def check_supported(graph: ir.Graph) -> None:
-    for node in graph.nodes:
-        if not isinstance(node.op, SUPPORTED):
-            cause = f"the Verilog back end has no module for {type(node.op).__name__}"
-            raise UnsupportedError(node.name, cause, "use the hls or c back end")
+    """Refuse a graph with a stage that rtl/ has no module for, before any search for a plan."""
+    for stage in wiring.wire(graph, defaultdict(Folding)).walk():
+        if not (_MODULES / f"vecq_{stage.kind}.sv").exists():
+            cause = f"the Verilog back end has no module for {type(stage).__name__}"
+            raise UnsupportedError(stage.label, cause, "use the hls or c back end")
 
 
-def instance_of(stage: stages.Stage) -> Instance:
+def instance_of(stage: Stage) -> Instance:
     it = Instance(stage)
-    if not isinstance(stage, stages.Threshold):
+    if not isinstance(stage, Threshold):
         for role, place in stage.places.items():
             it.parameters[f"{role.upper()}_PLACE"] = Literal(f"'h{place_digits(place)}")
-    if isinstance(stage, stages.Lanewise | stages.Concat | stages.Pool | stages.Resample):
-        it.set(LANES=stage.lanes, OUT_BITS=stage.outputs[0].tensor.bits)
-        for port, x in zip("AB" if len(stage.inputs) == 2 else ["IN"], stage.inputs, strict=True):
-            it.takes(port, x)
     _configure(stage, it)
     return it
 
 
 @singledispatch
-def _configure(stage: stages.Stage, it: Instance) -> None:
-    """Set the parameters that belong to this kind of stage. A Mul has none."""
+def _configure(stage: Stage, it: Instance) -> None:
+    """Set the module's parameters. A stage that needs more than these registers its own."""
+    it.set_lanes()
 
 
 @_configure.register
-def _input(stage: stages.Input, it: Instance) -> None:
+def _input(stage: Input, it: Instance) -> None:
     it.set(LANES=stage.lanes, SLOT_BITS=stage.port.slot_bits, OUT_BITS=stage.port.tensor.bits)
 
 
 @_configure.register
-def _output(stage: stages.Output, it: Instance) -> None:
+def _output(stage: Output, it: Instance) -> None:
     it.set(LANES=stage.lanes, SLOT_BITS=stage.port.slot_bits, VALUES=stage.port.tensor.size)
     it.takes("IN", stage.inputs[0])
 
 
 @_configure.register
-def _whole_words(stage: stages.Fork | stages.Drain, it: Instance) -> None:
+def _whole_words(stage: Fork | Drain, it: Instance) -> None:
     it.set(BITS=stage.inputs[0].width)
 
 
 @_configure.register
-def _concat(stage: stages.Concat, it: Instance) -> None:
+def _concat(stage: Concat, it: Instance) -> None:
+    it.set_lanes()
     it.set(A_BEATS=stage.beats[0], B_BEATS=stage.beats[1])
 
 
@@ -121,7 +139,7 @@ def _literal(value: int | str) -> str:
 
 
 @_configure.register
-def _convert(stage: stages.Convert, it: Instance) -> None:
+def _convert(stage: Convert, it: Instance) -> None:
     x, y = stage.inputs[0], stage.outputs[0]
     unit = math.gcd(x.lanes, y.lanes, *x.layout.runs, *y.layout.runs)
     first, other, *_ = (*x.layout.runs, 0)
@@ -134,7 +152,7 @@ def _axes(**pairs: tuple[int, int]) -> dict[str, int]:
 
 
 @_configure.register
-def _window(stage: stages.Window, it: Instance) -> None:
+def _window(stage: Window, it: Instance) -> None:
     window = stage.window
     it.set(LANES=stage.lanes, BITS=stage.inputs[0].tensor.bits)
     it.set(GROUPS=stage.groups, GROUP_BEATS=stage.pixel_beats // stage.groups)
@@ -145,13 +163,13 @@ def _window(stage: stages.Window, it: Instance) -> None:
 
 
 @_configure.register
-def _circuit(stage: stages.Circuit, it: Instance) -> None:
+def _circuit(stage: Circuit, it: Instance) -> None:
     it.set(CYCLES=stage.pipeline_cycles)
     it.body = circuit_lines(stage)
 
 
 @_configure.register
-def _patches(stage: stages.Patches, it: Instance) -> None:
+def _patches(stage: Patches, it: Instance) -> None:
     x, window = stage.inputs[0], stage.window
     it.set(LANES=x.lanes, BITS=x.tensor.bits, PIXEL_BEATS=stage.pixel_beats)
     it.set(**_axes(SIZE=stage.size, EXTENT=(stage.extent(0), stage.extent(1))))
@@ -160,13 +178,15 @@ def _patches(stage: stages.Patches, it: Instance) -> None:
 
 
 @_configure.register
-def _pool(stage: stages.Pool, it: Instance) -> None:
+def _pool(stage: Pool, it: Instance) -> None:
+    it.set_lanes()
     it.set(MAXIMUM=stage.reduction == "max", HEIGHT=stage.size[0], WIDTH=stage.size[1])
     it.set(PIXEL_BEATS=stage.pixel_beats, **_axes(KERNEL=stage.kernel, STRIDE=stage.stride))
 
 
 @_configure.register
-def _resample(stage: stages.Resample, it: Instance) -> None:
+def _resample(stage: Resample, it: Instance) -> None:
+    it.set_lanes()
     x, columns, pixel = stage.inputs[0].tensor, stage.column_taps, stage.pixel_beats
     # Rows that map one to one are each a frame of their own.
     rows = stage.row_taps or ir.Taps.picking(np.array([0]))
@@ -202,7 +222,7 @@ def _resample(stage: stages.Resample, it: Instance) -> None:
 
 
 @_configure.register
-def _mac(stage: stages.Mac, it: Instance) -> None:
+def _mac(stage: Mac, it: Instance) -> None:
     x, y, grid = stage.inputs[0].tensor, stage.outputs[0].tensor, stage.op.weights.grid
     ends = (grid.offset, grid.offset + grid.step * ((1 << grid.bits) - 1))
     sums = [stage.simd * weight * value for weight in ends for value in (x.lo, x.hi)]
@@ -222,7 +242,8 @@ def _mac(stage: stages.Mac, it: Instance) -> None:
 
 
 @_configure.register
-def _threshold(stage: stages.Threshold, it: Instance) -> None:
+def _threshold(stage: Threshold, it: Instance) -> None:
+    it.set_lanes()
     levels, falls = memories.search_levels(stage)
     op, bits = stage.op, stage.threshold_bits
     it.set(FOLDS=falls.shape[1], THRESHOLD_BITS=bits, LEVELS=len(levels))
@@ -242,7 +263,8 @@ def _threshold(stage: stages.Threshold, it: Instance) -> None:
 
 
 @_configure.register
-def _rescale(stage: stages.Rescale, it: Instance) -> None:
+def _rescale(stage: Rescale, it: Instance) -> None:
+    it.set_lanes()
     op, x, y = stage.op, stage.inputs[0].tensor, stage.outputs[0].tensor
     lo, hi = op.sum_range(x)
     kept = max(signed_bits(lo >> op.shift, hi >> op.shift, op.lo, op.hi), y.bits)
@@ -255,7 +277,8 @@ def _rescale(stage: stages.Rescale, it: Instance) -> None:
 
 
 @_configure.register
-def _piecewise(stage: stages.Piecewise, it: Instance) -> None:
+def _piecewise(stage: Piecewise, it: Instance) -> None:
+    it.set_lanes()
     x, constants = stage.inputs[0].tensor, stage.constants
     bits = {name: signed_bits(values) for name, values in constants.items()}
     bits["start"] = signed_bits(x.lo, x.hi + 1)
@@ -278,7 +301,8 @@ def _piecewise(stage: stages.Piecewise, it: Instance) -> None:
 
 
 @_configure.register
-def _table(stage: stages.Table, it: Instance) -> None:
+def _table(stage: Table, it: Instance) -> None:
+    it.set_lanes()
     x, y = stage.inputs[0].tensor, stage.outputs[0].tensor
     bits = ir.bits_for(0, x.hi - x.lo)
     # A value's lowest bits tell it from the others in its range, so it needs no subtraction.
@@ -292,7 +316,8 @@ def _table(stage: stages.Table, it: Instance) -> None:
 
 
 @_configure.register
-def _add(stage: stages.Add, it: Instance) -> None:
+def _add(stage: Add, it: Instance) -> None:
+    it.set_lanes()
     factors = stage.op.left, stage.op.right
     bits = signed_bits(*factors)
     it.set(FACTOR_BITS=bits)
@@ -306,7 +331,8 @@ def _add(stage: stages.Add, it: Instance) -> None:
 
 
 @_configure.register
-def _embedding(stage: stages.Embedding, it: Instance) -> None:
+def _embedding(stage: Embedding, it: Instance) -> None:
+    it.set_lanes()
     rows, grid = len(stage.op.weights.values), stage.op.weights.grid
     by_fold = memories.embedding_codes(stage).reshape(rows, stage.folds, -1).swapaxes(0, 1)
     del it.parameters["IN_SIGNED"]

@@ -12,7 +12,8 @@ from vecq_hw.backends.meaning import Meaning
 from vecq_hw.backends.verilog import tools
 from vecq_hw.backends.verilog.instances import check_supported, instance_of
 from vecq_hw.backends.weight_files import weight_files
-from vecq_hw.hardware import Plan, make_plan, stages
+from vecq_hw.hardware import Plan, make_plan
+from vecq_hw.hardware.stages.mac import Mac
 from vecq_hw.ir import Array
 
 _HERE = Path(__file__).parent
@@ -55,7 +56,7 @@ def design_files(
 ) -> common.Files:
     """All but the vectors and the plan. Unless told otherwise, the bench runs `frames` frames."""
     instances = [instance_of(stage) for stage in plan.design.stages]
-    arrays = [stage for stage in plan.design.stages if isinstance(stage, stages.Mac)]
+    arrays = [stage for stage in plan.design.stages if isinstance(stage, Mac)]
     context = {
         "name": name,
         "plan": plan,

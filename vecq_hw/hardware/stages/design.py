@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from vecq_hw import ir
 from vecq_hw.hardware.stages.base import Stage
 from vecq_hw.hardware.stages.plumbing import Input, Output
+from vecq_hw.hardware.steps import Steps
 from vecq_hw.hardware.streams import Stream
+from vecq_hw.hardware.structure import Structure, log2
 
 
 @dataclass(eq=False)
@@ -73,3 +77,20 @@ class Scan(Stage):
     def memory_bits(self) -> int:
         states = (stage.outputs[0] for stage in self.body.inputs[1:])
         return sum(2 * state.beats * state.width for state in states)
+
+    def timing(self) -> Steps:
+        pixel, state = self.body.inputs[0].cycles, self.body.outputs[0].cycles
+        steps = Steps.repeated(
+            self.cycles,
+            self.inputs[0].beats,
+            np.arange(pixel),
+            self.step_cycles - state + np.arange(state),
+        )
+        if self.op.last_only:
+            return Steps(steps.at, steps.reads, (slice(-state, None),))
+        return steps
+
+    def structure(self) -> Structure:
+        it = super().structure()
+        it.add(counter=log2(self.inputs[0].beats))
+        return it

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from vecq_hw import ir
+from vecq_hw.hardware.lowering import Folding, FoldingOptions, folding_options, lower
 from vecq_hw.hardware.stages.base import Stage
-from vecq_hw.hardware.streams import folds
+from vecq_hw.hardware.steps import Steps
+from vecq_hw.hardware.streams import Layout, Stream, folds
+from vecq_hw.hardware.structure import Structure, log2, tree_bits, with_sign
 
 
 @dataclass(eq=False)
@@ -23,6 +28,10 @@ class MatMul(Stage):
     terms: int
     results: int
     pixels: int
+
+    @property
+    def parallelism(self) -> tuple[int, ...]:
+        return self.pe, self.simd
 
     @property
     def in_folds(self) -> int:
@@ -53,3 +62,37 @@ class MatMul(Stage):
     @property
     def pipeline_cycles(self) -> int:
         return 12 + (self.simd - 1).bit_length()
+
+    def timing(self) -> Steps:
+        loads = self.inputs[1].beats
+        step = np.arange(self.cycles) - loads
+        reads = (step >= 0) & (step // self.in_folds % self.out_folds == 0)
+        writes = (step >= 0) & (step % self.in_folds == self.in_folds - 1)
+        return Steps.dense(self.cycles, (reads, slice(loads)), (writes,))
+
+    def structure(self) -> Structure:
+        it = super().structure()
+        (a, b), y = self.inputs, self.outputs[0]
+        it.add(counter=3 * log2(self.depth), accumulator=y.width)
+        it.add(product_tree=self.pe * tree_bits(self.simd, a.tensor.bits + b.tensor.bits))
+        it.multipliers(self.pe * self.simd, with_sign(a.tensor), with_sign(b.tensor))
+        it.ram("matrix", self.depth, b.width, self.banks)
+        if self.out_folds > 1:
+            it.ram("replay", self.in_folds, a.width)
+        return it
+
+
+@folding_options.register
+def _matmul_options(op: ir.MatMul, node: ir.Node) -> FoldingOptions:
+    terms, results = op.matrix_shape(node.inputs[1])
+    return FoldingOptions(results, terms, ("pe", "simd"))
+
+
+@lower.register
+def _lower_matmul(op: ir.MatMul, node: ir.Node, name: str, folding: Folding) -> list[Stage]:
+    (a, b), pe, simd = node.inputs, folding.pe, folding.simd
+    terms, results = op.matrix_shape(b)
+    by_term, by_result = Layout.of(simd, terms), Layout.of(pe, results)
+    inputs = Stream(a, by_term), Stream(b, by_term if op.transposed else by_result)
+    outputs = (Stream(node.output, by_result),)
+    return [MatMul(name, node.name, inputs, outputs, op, pe, simd, terms, results, a.pixels)]
