@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from vecq_hw.ir.edges import InputEdge, OutputEdge
-from vecq_hw.ir.ops import Conv, Embedding, MatMul, Op, Result
+from vecq_hw.ir.ops import Op, Result
 from vecq_hw.ir.types import LIMIT, Array, InvalidGraphError, Shape, Tensor, require
 
 if TYPE_CHECKING:
@@ -25,11 +25,7 @@ class Node:
 
     @property
     def macs(self) -> int:
-        if isinstance(self.op, Scan):
-            return self.inputs[0].pixels * self.op.body.macs
-        if isinstance(self.op, MatMul):
-            return self.output.size * self.inputs[0].channels // self.op.groups
-        return self.output.size * self.op.fan_in if isinstance(self.op, Conv) else 0
+        return self.op.macs(self.inputs[0], self.output)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,8 +50,7 @@ class Graph:
 
     @property
     def weight_bits(self) -> int:
-        ops = (node.op for node in self.walk())
-        return sum(op.weights.storage_bits for op in ops if isinstance(op, Conv | Embedding))
+        return sum(node.op.weight_bits for node in self.walk())
 
     def walk(self) -> Iterator[Node]:
         """Every node, those inside a Scan included."""
@@ -100,6 +95,9 @@ class Scan(Op):
         result = self.body.outputs[0]
         size = (1, 1) if self.last_only else x.shape[:2]
         return (*size, result.channels), result.lo, result.hi
+
+    def macs(self, x: Tensor, y: Tensor) -> int:
+        return x.pixels * self.body.macs
 
 
 @dataclass

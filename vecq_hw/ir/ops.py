@@ -21,6 +21,14 @@ class Op:
     def infer(self, *inputs: Tensor) -> Result:
         raise NotImplementedError
 
+    def macs(self, x: Tensor, y: Tensor) -> int:
+        """The multiply-accumulates of one sample, from the first input `x` to the result `y`."""
+        return 0
+
+    @property
+    def weight_bits(self) -> int:
+        return 0
+
 
 @dataclass(frozen=True)
 class Window:
@@ -69,6 +77,13 @@ class Conv(Op):
     @property
     def fan_in(self) -> int:
         return self.weights.values.size // self.out_channels
+
+    @property
+    def weight_bits(self) -> int:
+        return self.weights.storage_bits
+
+    def macs(self, x: Tensor, y: Tensor) -> int:
+        return y.size * self.fan_in
 
     def infer(self, *inputs: Tensor) -> Result:
         (x,) = inputs
@@ -186,6 +201,9 @@ class MatMul(Op):
         run = b.channels // self.groups
         return (run, b.pixels) if self.transposed else (b.pixels, run)
 
+    def macs(self, x: Tensor, y: Tensor) -> int:
+        return y.size * x.channels // self.groups
+
     def infer(self, *inputs: Tensor) -> Result:
         a, b = inputs
         require(self.groups > 0 and b.channels % self.groups == 0, "the groups do not divide b")
@@ -238,6 +256,10 @@ class Embedding(Op):
     """Row `x` of `weights` (rows, channels) for each value of a one-channel input."""
 
     weights: Weights
+
+    @property
+    def weight_bits(self) -> int:
+        return self.weights.storage_bits
 
     def infer(self, *inputs: Tensor) -> Result:
         (x,) = inputs
