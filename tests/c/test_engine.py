@@ -48,8 +48,8 @@ def check_all(**options):
 
 def kernels_of(graph, kernels=library.KERNELS["vnni"]):
     """The name of each step's kernel."""
-    built = program.Program(graph, kernels)
-    return [built._describe(step)[0] for step in program.fuse(program.schedule(graph))]
+    built, steps = program.Program(graph, kernels), program.fuse(program.schedule(graph))
+    return [built._describe(step).function.partition("_")[2] for step in steps]
 
 
 def python(code, **environment):

@@ -16,6 +16,7 @@ from vecq_hw import ir
 from vecq_hw._files import write_files
 from vecq_hw.backends import c
 from vecq_hw.backends.c import library, project
+from vecq_hw.backends.c.host import kernel_table
 from vecq_hw.errors import VecQError
 
 
@@ -104,9 +105,18 @@ def test_each_kernel_file_stands_alone_without_warnings(everything, tmp_path, co
 
 
 @pytest.mark.parametrize("kernels", library.KERNELS)
-def test_the_host_engine_has_no_warnings(kernels):
+def test_the_host_engine_has_no_warnings(kernels, tmp_path):
+    (tmp_path / kernel_table.FILE).write_text(kernel_table.source())
     flags = f"-std=c99 -D_GNU_SOURCE {WARNINGS} {library.KERNELS[kernels].flags} -fsyntax-only"
-    succeed(library.FOLDER / "host", "gcc", *flags.split(), "engine.c", "probe.c")
+    succeed(
+        library.FOLDER / "host",
+        "gcc",
+        *flags.split(),
+        "-I.",
+        f"-I{tmp_path}",
+        "engine.c",
+        "probe.c",
+    )
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from vecq_hw.backends import builds, common
+from vecq_hw.backends.c.host import kernel_table
 from vecq_hw.errors import VecQError
 
 FOLDER = Path(__file__).parent
@@ -78,7 +79,8 @@ def _with_headers(path: str) -> dict[str, str]:
     files, waiting = {}, [path]
     while waiting:
         if (path := waiting.pop()) not in files:
-            files[path] = (FOLDER / path).read_text("utf-8")
+            generated = path == f"host/{kernel_table.FILE}"
+            files[path] = kernel_table.source() if generated else (FOLDER / path).read_text("utf-8")
             names = re.findall(r'^# *include "(.+?)"', files[path], re.MULTILINE)
             waiting += [posixpath.normpath(f"{path}/../{name}") for name in names]
     return files

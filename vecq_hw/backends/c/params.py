@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.backends.c import convolution, matmul
+from vecq_hw.backends.c import convolution
 from vecq_hw.backends.c.schedule import Copy, Fill, Fused
 from vecq_hw.backends.c.structs import (
     Long,
     Pointer,
     Struct,
     Symbol,
+    storage,
     type_of,
     typed_array,
 )
@@ -66,7 +67,7 @@ def _layer(fused: Fused) -> Struct:
         case ir.Mul():
             return common
         case ir.MatMul():
-            return common | matmul.describe(node, op)
+            return common | matrices(node, op)
         case ir.Embedding():
             stream = convolution.bit_rows(op.weights.codes.reshape(1, -1), op.weights.grid.bits)
             packed = np.pad(stream[0], (0, 4))
@@ -147,6 +148,22 @@ def window(w: ir.Window, x: ir.Tensor) -> Struct:
     values = (*x.shape, *w.kernel, *w.stride, *w.dilation, *w.padding[:2])
     struct = dict(zip([*names.split(), "pad_top", "pad_left"], map(int, values), strict=True))
     return struct | {"pad_value": Long(w.pad_value if any(w.padding) else 0)}
+
+
+def matrices(node: ir.Node, op: ir.MatMul) -> Struct:
+    """The sizes and strides of a vq_matmul_params."""
+    a, b = node.inputs
+    terms, results = op.matrix_shape(b)
+    in_bytes = storage(a).itemsize == storage(b).itemsize == 1
+    return {
+        "groups": op.groups,
+        "terms": terms,
+        "results": results,
+        "group_stride": b.channels // op.groups,
+        "term_stride": 1 if op.transposed else b.channels,
+        "result_stride": b.channels if op.transposed else 1,
+        "narrow": in_bytes and storage(node.output).itemsize <= 4,
+    }
 
 
 def _taps(taps: ir.Taps) -> Struct:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from vecq_hw import __version__, ir
 from vecq_hw.backends import common
-from vecq_hw.backends.c import edges, library, structs
+from vecq_hw.backends.c import edges, headers, library, structs
 from vecq_hw.backends.c.memory import footprint_of
 from vecq_hw.backends.c.model import Model
 from vecq_hw.backends.c.schedule import Place, Step
@@ -53,6 +53,7 @@ def render(
         "unused": [port.name for i, port in enumerate(inputs) if i not in read],
         "steps": model.steps,
         "layers": model.layers,
+        "headers": headers.defining(layer.function for layer in model.layers.values()),
         "footprint": footprint_of(model),
         "has_packed": bool(model.packed),
         "has_pieces": any(isinstance(node.op, ir.Piecewise) for node in graph.walk()),

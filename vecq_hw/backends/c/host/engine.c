@@ -5,33 +5,10 @@
  * memory, and a helper serves one call at a time, so callers' threads may run the engine at once.
  */
 #define VQ_CHUNK 128
-#include "../kernels/vq_layers.h"
-#include "../kernels/vq_matmul.h"
-#include "vq_depthwise.h"
+#include "kernel_table.h" /* generated from kernel_table.h.j2 */
 #include "vq_floats.h"
-#include "vq_maps.h"
-#include "vq_pairs.h"
 #include "vq_team.h"
-#include "vq_winograd.h"
 
-/* The host's own kernels, and then those of a generated project. */
-enum {
-    VQ_RUN_GEMM,
-    VQ_RUN_WINOGRAD,
-    VQ_RUN_DEPTHWISE,
-    VQ_RUN_MAP,
-    VQ_RUN_PAIRS,
-    VQ_RUN_LOOP,
-    VQ_RUN_COPY,
-    VQ_RUN_FILL,
-    VQ_RUN_ADD,
-    VQ_RUN_MUL,
-    VQ_RUN_POOL,
-    VQ_RUN_RESAMPLE,
-    VQ_RUN_SHUFFLE,
-    VQ_RUN_EMBEDDING,
-    VQ_RUN_MATMUL
-};
 enum { ARENA = -1 };
 enum { DONE = 0, UNUSUAL_INPUT = -1 };
 enum { FLOAT_INPUTS = 1, FLOAT_OUTPUTS = 2 };
@@ -49,8 +26,8 @@ typedef struct {
 } operand;
 
 typedef struct {
-    int32_t kernel;
-    int32_t repeats, length; /* VQ_RUN_LOOP: so many times over so many of the next steps */
+    int32_t kernel;          /* a row of kernel_table, unless it is a loop */
+    int32_t repeats, length; /* of a loop: so many times over so many of the next steps */
     int32_t inputs;
     int64_t work; /* of a sample, in multiply-adds */
     const void *params;
@@ -100,20 +77,9 @@ static void run_plain(const job *j, portion part)
     const step *s = j->params;
     const range samples = share_of(part, j->samples, 1);
     for (ptrdiff_t i = samples.first; i < samples.end; i++) {
-        const char *x = s->inputs > 0 ? j->x[0] + i * s->operands[1].size : NULL;
-        const char *other = s->inputs > 1 ? j->x[1] + i * s->operands[2].size : NULL;
-        char *y = j->y + i * s->operands[0].size;
-        switch (s->kernel) {
-        case VQ_RUN_COPY: vq_copy(s->params, x, y); break;
-        case VQ_RUN_FILL: vq_fill(s->params, y); break;
-        case VQ_RUN_ADD: vq_add(s->params, x, other, y); break;
-        case VQ_RUN_MUL: vq_mul(s->params, x, other, y); break;
-        case VQ_RUN_MATMUL: vq_matmul(s->params, x, other, y); break;
-        case VQ_RUN_POOL: vq_pool(s->params, x, y); break;
-        case VQ_RUN_RESAMPLE: vq_resample(s->params, x, y); break;
-        case VQ_RUN_SHUFFLE: vq_shuffle(s->params, x, y); break;
-        default: vq_embedding(s->params, x, y); break;
-        }
+        const char *x[MOST_INPUTS];
+        for (int32_t n = 0; n < s->inputs; n++) x[n] = j->x[n] + i * s->operands[1 + n].size;
+        kernel_table[s->kernel].plain(s->params, x, j->y + i * s->operands[0].size);
     }
 }
 
@@ -130,16 +96,15 @@ static void run_shared(const batch *b, kernel *run, const job *j, int64_t work)
 
 static void run_steps(const batch *b, const step *s, int32_t length, ptrdiff_t time)
 {
-    static kernel *const own[] = {run_gemm, run_winograd, run_depthwise, run_map, run_pairs};
     for (const step *end = s + length; s < end; s += 1 + s->length) {
-        if (s->kernel == VQ_RUN_LOOP) {
+        if (s->repeats) {
             for (ptrdiff_t t = 0; t < s->repeats; t++) run_steps(b, s + 1, s->length, t);
             continue;
         }
-        const int plain = s->kernel > VQ_RUN_LOOP;
-        job j = {plain ? s : s->params, b->samples, {0}, locate(b, s->operands, time)};
+        kernel *const own = kernel_table[s->kernel].own;
+        job j = {own ? s->params : s, b->samples, {0}, locate(b, s->operands, time)};
         for (int32_t i = 0; i < s->inputs; i++) j.x[i] = locate(b, &s->operands[1 + i], time);
-        run_shared(b, plain ? run_plain : own[s->kernel], &j, s->work);
+        run_shared(b, own ? own : run_plain, &j, s->work);
     }
 }
 

@@ -9,12 +9,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.backends.c.host import chain, gemm, maps
+from vecq_hw.backends.c.host import chain, maps
 from vecq_hw.backends.c.host.chain import Link, fits
+from vecq_hw.backends.c.host.fast_paths import has_fast_path
 from vecq_hw.backends.c.schedule import Buffer, Copy, Fused, Loop, Place, Step, calls
-from vecq_hw.backends.c.structs import defined, storage
+from vecq_hw.backends.c.structs import defined
 
 _MOST_INPUTS = defined("MOST_INPUTS")
+#: The ops that need no kernel of their own, as they are the first link of a chain.
+_LINKS = (ir.Add, ir.Mul)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -27,7 +30,7 @@ class Chained(Step):
 
     @property
     def is_elementwise(self) -> bool:
-        return not isinstance(self.work, Fused) or isinstance(self.work.head.op, ir.Add | ir.Mul)
+        return not isinstance(self.work, Fused) or isinstance(self.work.head.op, _LINKS)
 
 
 def fuse(steps: Sequence[Step | Loop]) -> list[Step | Loop]:
@@ -62,7 +65,7 @@ def _chained(step: Step) -> Chained | None:
     elif isinstance(work, Fused) and _has_kernel(work):
         head, result = work.head, work.result
         width = maps.row_width(head)
-        links = [Link(head, other=head.inputs[1])] if isinstance(head.op, ir.Add | ir.Mul) else []
+        links = [Link(head, other=head.inputs[1])] if isinstance(head.op, _LINKS) else []
     else:
         return None
     links += [Link(work.stage)] if work.stage else []
@@ -97,13 +100,7 @@ def _has_kernel(work: Fused) -> bool:
     head = work.head
     if not fits(*head.inputs, head.output, work.result):
         return False
-    if isinstance(head.op, ir.Conv):
-        return gemm.is_narrow(head, head.op)
-    if isinstance(head.op, ir.MatMul):
-        return all(storage(x).itemsize == 1 for x in head.inputs)
-    if isinstance(head.op, ir.Shuffle):
-        return maps.repeats(head.op)
-    return isinstance(head.op, ir.Add | ir.Mul | ir.Pool | ir.Resample)
+    return isinstance(head.op, _LINKS) or has_fast_path(head.op, head)
 
 
 def _absorb(step: Chained, writers: dict[Buffer, Chained]) -> tuple[Chained, list[Chained]]:

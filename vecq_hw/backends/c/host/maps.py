@@ -1,13 +1,11 @@
-"""The parameters of the kernels without weights: vq_maps.h and vq_pairs.h."""
+"""The parameters of the kernel in vq_maps.h, which pools, resamples and repeats."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.backends.c import matmul
 from vecq_hw.backends.c.host.chain import INT32, STRIP, padded
-from vecq_hw.backends.c.host.gemm import TILE_ROWS
 from vecq_hw.backends.c.structs import Long, Struct, Symbol, storage, type_of
 from vecq_hw.ir import Array
 
@@ -51,24 +49,6 @@ def describe(node: ir.Node, op: ir.Pool | ir.Resample | ir.Shuffle, *, alone: bo
         if alone and storage(x).itemsize == 1 and x.channels >= STRIP:
             maximum |= {"form": Symbol("map_bytes")}
     return _with_taps(node, lines, columns, start) | maximum
-
-
-def pairs(node: ir.Node, op: ir.MatMul) -> Struct:
-    """All but the chain."""
-    (a, b), layout = node.inputs, matmul.describe(node, op)
-    names = ("groups", "terms", "results", "group_stride", "term_stride", "result_stride")
-    return {
-        "pixels": a.pixels,
-        **{name: layout[name] for name in names},
-        "b_size": b.size,
-        "a_zero": -128 if a.signed else 0,
-        "b_zero": 128 if b.hi > 127 else 0,
-        "offsets": np.arange(0, layout["terms"], 4, dtype=np.int32),
-    }
-
-
-def scratch_bytes(pair: Struct) -> int:
-    return int((pair["terms"] + 3) * (STRIP + TILE_ROWS))
 
 
 def repeats(op: ir.Shuffle) -> bool:

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import ctypes
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.backends.c import arena, params
-from vecq_hw.backends.c.host import chain, depthwise, floats, gemm, maps, winograd
+from vecq_hw.backends.c.host import chain, floats, gemm, kernel_table, maps
+from vecq_hw.backends.c.host.fast_paths import KernelCall, Surroundings, fast_call, gemm_call
 from vecq_hw.backends.c.host.fusion import Chained, fuse
 from vecq_hw.backends.c.library import Kernels
 from vecq_hw.backends.c.schedule import Buffer, Copy, Fused, Loop, Place, Step, calls, schedule
-from vecq_hw.backends.c.structs import Long, Struct, StructMemory, Symbol, storage
+from vecq_hw.backends.c.structs import Long, Struct, StructMemory, storage
 from vecq_hw.ir import Array
 
 _ARENA = -1
 _CACHE_LINE = 64
-_STREAMING = ("gemm", "winograd", "depthwise")
 #: A thread takes as many samples at a time as stay in this much cache. Dense layers that are larger
 #: still justify more, up to the limit.
 _CACHE_BYTES, _BATCH_BYTES = 384 << 10, 16 << 20
@@ -31,11 +32,13 @@ class Program:
 
     def __init__(self, graph: ir.Graph, kernels: Kernels) -> None:
         self._memory, self._kernels = StructMemory(), kernels
-        self._plane_bytes = self._scratch_bytes = 0
         steps = fuse(schedule(graph))
         arena_bytes = _plan(steps)
         described = {step: self._describe(step) for step in calls(steps)}
-        self._weights = _pool([s["weights"] for k, s in described.values() if k in _STREAMING])
+        plane_bytes = max(call.plane_bytes for call in described.values())
+        scratch_bytes = max(call.scratch_bytes for call in described.values())
+        weights = (call.struct.get("weights", {}) for call in described.values())
+        self._weights = _pool([layer for layer in weights if "stored" in layer])
         table = self._table(steps, described)
         #: Of one sample, in multiply-adds.
         self.work = _work(steps)
@@ -45,7 +48,7 @@ class Program:
         self.decodes = len(decoders) == len(graph.outputs)
         ports = [Buffer.holding(tensor).size for tensor in (*graph.inputs, *graph.outputs)]
         room = min(max(_CACHE_BYTES, 2 * _dense_bytes(graph)), _BATCH_BYTES)
-        batch = room // max(1, arena_bytes + self._plane_bytes + sum(ports))
+        batch = room // max(1, arena_bytes + plane_bytes + sum(ports))
         program = {
             "steps": self._memory.pointer(*table),
             "encoders": self._memory.pointer(*encoders),
@@ -56,64 +59,45 @@ class Program:
             "ports": len(ports),
             "batch": min(max(batch, 1), gemm.TILE_ROWS),
             "arena_bytes": Long(arena_bytes),
-            "plane_bytes": Long(self._plane_bytes),
-            "scratch_bytes": Long(self._scratch_bytes),
+            "plane_bytes": Long(plane_bytes),
+            "scratch_bytes": Long(scratch_bytes),
             "work": Long(self.work),
         }
         self.address = self._memory.pointer(program).value
 
     def _table(
-        self, steps: Sequence[Step | Loop], described: dict[Step, tuple[str, Struct]]
+        self, steps: Sequence[Step | Loop], described: dict[Step, KernelCall]
     ) -> list[Struct]:
         table = []
         for step in steps:
             if isinstance(step, Loop):
                 body = self._table(step.steps, described)
-                table += [_entry("loop", repeats=step.repeats, length=len(body)), *body]
+                table += [_entry(repeats=step.repeats, length=len(body)), *body]
                 continue
-            kernel, struct = described[step]
+            call = described[step]
             operands = self._memory.pointer(*map(_operand, (step.output, *step.inputs)))
-            details = len(step.inputs), _work([step]), self._memory.pointer(struct), operands
-            table.append(_entry(kernel, *details))
+            details = len(step.inputs), _work([step]), self._memory.pointer(call.struct), operands
+            table.append(_entry(kernel_table.names().index(call.function), *details))
         return table
 
-    def _describe(self, step: Step) -> tuple[str, Struct]:
-        """The name of the step's kernel, and its parameters."""
+    def _describe(self, step: Step) -> KernelCall:
         work = step.work
         if isinstance(step, Chained) and step.is_elementwise:
-            return "map", self._elementwise(step)
-        if not isinstance(work, Fused):
-            return params.describe(work)
-        node, op = work.head, work.head.op
-        if not isinstance(step, Chained):
-            if not isinstance(op, ir.Conv):
-                return params.describe(work)
-            ending = chain.describe([], 0, work.result, work.result.channels, 1, self._memory)
-            return "gemm", {"chain": ending} | self._gemm(step, work, op)
-        ending = self._chain(step, step.width, step.width)
-        if isinstance(op, ir.Pool | ir.Resample | ir.Shuffle):
-            return "map", ending | maps.describe(node, op, alone=not step.links)
-        if isinstance(op, ir.MatMul):
-            struct = maps.pairs(node, op)
-            self._reserve(maps.scratch_bytes(struct))
-            return "pairs", ending | struct
-        assert isinstance(op, ir.Conv)
-        if gemm.runs_depthwise(node, op):
-            struct = depthwise.describe(node, op, in_runs=self._kernels.avx512)
-            self._reserve(depthwise.scratch_bytes(struct))
-            return "depthwise", ending | struct
-        if patches := winograd.describe(work, op, self._kernels):
-            self._reserve(winograd.scratch_bytes(patches), gemm.plane_bytes(patches))
-            return "winograd", ending | patches
-        return "gemm", ending | self._gemm(step, work, op)
-
-    def _gemm(self, step: Step, work: Fused, op: ir.Conv) -> Struct:
-        narrow, in_arena = isinstance(step, Chained), step.inputs[0].buffer.port is None
-        struct = gemm.describe(
-            work, op, narrow=narrow, has_slack=in_arena, tiles=self._kernels.tiles
-        )
-        self._reserve(gemm.scratch_bytes(struct), gemm.plane_bytes(struct))
-        return struct
+            return KernelCall("run_map", self._elementwise(step))
+        has_links = isinstance(step, Chained) and bool(step.links)
+        has_slack = all(place.buffer.port is None for place in step.inputs[:1])
+        around = Surroundings(self._kernels, has_links, has_slack)
+        if isinstance(work, Fused) and isinstance(step, Chained):
+            ending = self._chain(step, step.width, step.width)
+            call = fast_call(work.head.op, work, around)
+        elif isinstance(work, Fused) and isinstance(work.head.op, ir.Conv):
+            y = work.result
+            ending = {"chain": chain.describe([], 0, y, y.channels, 1, self._memory)}
+            call = gemm_call(work.head.op, work, around, narrow=False)
+        else:
+            kernel, struct = params.describe(work)
+            return KernelCall(f"vq_{kernel}", struct)
+        return replace(call, struct=ending | call.struct)
 
     def _elementwise(self, step: Chained) -> Struct:
         """Rows need not be adjacent: a Concat writes, and a Scan reads, parts of wider ones."""
@@ -133,10 +117,6 @@ class Program:
     def _chain(self, step: Chained, width: int, y_stride: int) -> Struct:
         sizes = width, step.result, y_stride, len(step.inputs)
         return {"chain": chain.describe(step.links, *sizes, self._memory)}
-
-    def _reserve(self, scratch_bytes: int, plane_bytes: int = 0) -> None:
-        self._plane_bytes = max(self._plane_bytes, plane_bytes)
-        self._scratch_bytes = max(self._scratch_bytes, scratch_bytes)
 
 
 def _pool(weights: Sequence[Struct]) -> Array:
@@ -189,7 +169,7 @@ def _work(steps: Sequence[Step | Loop]) -> int:
 
 
 def _entry(
-    kernel: str,
+    kernel: int = 0,
     inputs: int = 0,
     work: int = 0,
     struct: ctypes.c_void_p | None = None,
@@ -198,7 +178,7 @@ def _entry(
     repeats: int = 0,
     length: int = 0,
 ) -> Struct:
-    head = {"kernel": Symbol(f"run_{kernel}"), "repeats": repeats, "length": length}
+    head = {"kernel": kernel, "repeats": repeats, "length": length}
     return head | {"inputs": inputs, "work": Long(work), "params": struct, "operands": operands}
 
 
