@@ -10,6 +10,8 @@ from tests.support import need_tool
 from vecq_hw import ir
 from vecq_hw.backends import c
 from vecq_hw.backends.c.budget import check_fit, parse_bytes
+from vecq_hw.backends.c.memory import layers_of
+from vecq_hw.backends.c.model import Model
 from vecq_hw.backends.c.narrowing import narrow_sums
 from vecq_hw.errors import VecQError
 from vecq_hw.sim.fast import FastSimulator
@@ -62,7 +64,7 @@ def test_weights_take_their_bits(network, bits):
 
 
 def test_the_arena_holds_neither_sums_nor_pixels_before_their_pool():
-    layers = c.layer_memory(graphs.small_cnn())
+    layers = layers_of(Model(graphs.small_cnn()))
     assert [layer.live_bytes - layer.scratch_bytes for layer in layers] == [2048, 2048 + 512, 512]
     assert max(layer.scratch_bytes for layer in layers) < 3000
 
@@ -139,7 +141,7 @@ def test_a_table_after_a_rescale_keeps_its_input_out_of_the_arena():
     net = graphs.Net()
     x = net.rescale(net.conv(net.input((8, 8, 3), 0, 255), 8), -256, 255)
     y = net.op(ir.Table(net.random.integers(0, 256, (1, 512))), x)
-    (layer,) = c.layer_memory(net.finish(y))
+    (layer,) = layers_of(Model(net.finish(y)))
     assert layer.live_bytes == layer.scratch_bytes and layer.constant_bytes > 512
 
 

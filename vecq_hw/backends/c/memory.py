@@ -59,11 +59,6 @@ def footprint(graph: ir.Graph) -> Footprint:
     return footprint_of(Model(graph))
 
 
-def layer_memory(graph: ir.Graph) -> list[LayerMemory]:
-    """The flash and RAM of each kernel call, in running order."""
-    return layers_of(Model(graph))
-
-
 def footprint_of(model: Model) -> Footprint:
     layers, graph = layers_of(model), model.graph
     return Footprint(
@@ -76,6 +71,7 @@ def footprint_of(model: Model) -> Footprint:
 
 
 def layers_of(model: Model) -> list[LayerMemory]:
+    """The flash and RAM of each kernel call, in running order."""
     return [
         LayerMemory(
             step.name, layer.kernel, *_flash(layer), alive, step.scratch.size if step.scratch else 0
