@@ -48,7 +48,7 @@ def check_all(**options):
 
 def kernels_of(graph, kernels=library.KERNELS["vnni"]):
     """The name of each step's kernel."""
-    built, steps = program.Program(graph, kernels), program.fuse(program.schedule(graph))
+    built, steps = program.HostProgram(graph, kernels), program.fuse(program.schedule(graph))
     return [built._describe(step).function.partition("_")[2] for step in steps]
 
 

@@ -14,7 +14,7 @@ from vecq_hw import ir
 from vecq_hw._cores import usable_cores
 from vecq_hw.backends.c import library
 from vecq_hw.backends.c.host import floats
-from vecq_hw.backends.c.host.program import Program
+from vecq_hw.backends.c.host.program import HostProgram
 from vecq_hw.backends.c.structs import storage
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
@@ -62,7 +62,7 @@ class Engine:
         self.threads, self.kernels = threads, kernels
         self._run = library.engine(kernels).vq_run
         self._run.argtypes, self._run.restype = [ctypes.c_char_p], ctypes.c_int64
-        self._program = Program(graph, library.tuning(kernels))
+        self._program = HostProgram(graph, library.tuning(kernels))
         self._request = struct.Struct(f"P3qPq{len(graph.inputs) + len(graph.outputs)}P").pack
         #: Working memory that no call is using, with its address. Fresh pages would cost more
         #: than a small model does.

@@ -27,7 +27,7 @@ _CACHE_BYTES, _BATCH_BYTES = 384 << 10, 16 << 20
 _LINK_WORK, _PLAIN_WORK = 20, 100
 
 
-class Program:
+class HostProgram:
     """Keeps alive everything that the struct at `address` points to."""
 
     def __init__(self, graph: ir.Graph, kernels: Kernels) -> None:
