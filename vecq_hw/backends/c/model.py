@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from vecq_hw import ir
-from vecq_hw.backends.c import arena, convolution, narrowing, packing, params, shortcuts, tables
+from vecq_hw.backends.c import arena, chains, convolution, narrowing, packing, params, shortcuts
 from vecq_hw.backends.c.schedule import Buffer, Copy, Fill, Step, calls, schedule
-from vecq_hw.backends.c.structs import Pointer, Struct, storage
+from vecq_hw.backends.c.structs import Struct, storage
+from vecq_hw.backends.c.tangents import join_tangents
 
 #: The kernels that kernels/vq_layers_fast.h has.
 _FAST = ("copy", "add", "mul", "pool")
@@ -25,17 +26,17 @@ class Layer:
 
 class Model:
     def __init__(self, graph: ir.Graph) -> None:
-        self.graph, self.steps = graph, schedule(narrowing.narrow_sums(graph))
-        self.tables = tables.fuse(self.steps)
-        self.packed = packing.pack(self.steps, self.tables)
+        self.graph, self.steps = graph, schedule(join_tangents(narrowing.narrow_sums(graph)))
+        self.chains = chains.fuse(self.steps)
+        self.packed = packing.pack(self.steps, {step: c[-1] for step, c in self.chains.items()})
         self.layers = {step: self._layer(step, i) for i, step in enumerate(calls(self.steps))}
         self.arena = arena.plan(self.steps)
 
     def _layer(self, step: Step, number: int) -> Layer:
         work = step.work
         kernel, struct = params.describe(work)
-        if table := self.tables.get(step):
-            struct["output"]["then"] = Pointer("vq_output", params.output(table.output, table))
+        if chain := self.chains.get(step):
+            struct["output"]["then"] = chains.describe(chain)
         self._set_packed_types(step, struct)
         function = f"vq_{kernel}"
         if isinstance(work, Fill):
@@ -64,5 +65,7 @@ class Model:
         for name, place in zip(names, step.inputs, strict=False):
             struct[name] = self.packed.get(place.buffer, struct[name])
         if step.output.buffer in self.packed:
-            last = struct.get("output") and (struct["output"]["then"] or struct["output"])
+            last = struct.get("output")
+            while last and last["then"]:
+                last = last["then"]
             (last or struct)["type" if last else "y_type"] = self.packed[step.output.buffer]

@@ -18,7 +18,7 @@ Packed = dict[Buffer, Symbol]
 def pack(steps: Sequence[Step | Loop], tables: Mapping[Step, ir.Node]) -> Packed:
     """Shrink each buffer that can be packed, and return those with their types.
 
-    `tables` are those that are fused into steps. The caller's inputs and outputs stay whole bytes,
+    `tables` are the last nodes of chained stages. The caller's inputs and outputs stay whole bytes,
     as does whatever a loop touches.
     """
     looped = calls([step for step in steps if isinstance(step, Loop)])

@@ -16,6 +16,7 @@ from vecq_hw.backends.c.structs import (
     type_of,
     typed_array,
 )
+from vecq_hw.backends.c.tangents import Tangents
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.ir import Array
 
@@ -89,7 +90,7 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
         "stride": 0,
     }
     struct |= {"lo": Long(0), "hi": Long(0)}
-    struct |= {"values": _ABSENT, "addend": None, "sign": None, "pieces": None}
+    struct |= {"values": _ABSENT, "addend": None, "sign": None, "pieces": None, "tangents": None}
     struct |= {"shortcut": Symbol("NO_SHORTCUT"), "boost": 0, "then": None}
     if stage is None:
         return struct
@@ -99,11 +100,14 @@ def output(y: ir.Tensor, stage: ir.Node | None) -> Struct:
             return struct | {
                 "stage": Symbol("RESCALE"),
                 "shift": op.shift,
+                "stride": 1,
                 "lo": Long(op.lo),
                 "hi": Long(op.hi),
                 "values": typed_array(op.multiplier.astype(np.int64), np.int32),
                 "addend": op.addend.astype(np.int64),
             }
+        case Tangents():
+            return struct | {"stage": Symbol("TANGENTS"), "tangents": op.compact}
         case ir.Piecewise():
             return struct | {"stage": Symbol("PIECEWISE"), "pieces": _pieces(op, x)}
         case ir.Threshold():

@@ -22,7 +22,7 @@ def members(y: ir.Tensor, stage: ir.Node | None, output: Struct) -> Struct:
     if isinstance(op, ir.Threshold):
         fits = width == 1 and x.magnitude + 1 < _WORD and output["then"] is None
         return {"shortcut": Symbol("LOOK_UP")} if fits else {}
-    if width > 2:
+    if width > 2 or output["tangents"]:
         return {}
     if isinstance(op, ir.Piecewise):
         return _piecewise(op, x, output["pieces"])

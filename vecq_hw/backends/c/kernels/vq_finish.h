@@ -242,7 +242,9 @@ VQ_KERNEL void vq_finish_words(const vq_output *o, vq_stage *stage, const vq_sum
 {
     const vq_sums levels = {s->sums, s->stride, s->pixels, s->c, s->n, 1, {0, 0, 0, 0}};
     stage(o, s, (uint8_t *)s->sums, 0);
-    if (o->then && !vq_is_packed(o->then->type) && !(s->n & 3)) {
+    if (o->then && o->then->shortcut != VQ_LOOK_UP) {
+        vq_emit_sums(o->then, &levels, y, at, stride);
+    } else if (o->then && !vq_is_packed(o->then->type) && !(s->n & 3)) {
         vq_look_up(o->then, &levels, (uint8_t *)y + at, stride);
     } else if (o->then) {
         vq_finish_bytes(o->then, vq_look_up, &levels, y, at, stride);

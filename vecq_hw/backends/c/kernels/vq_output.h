@@ -1,16 +1,17 @@
-/* The last stage of a kernel: an optional pointwise op, and then the store.
+/* The last stage of a kernel: optional pointwise ops, and then the store.
  * Sums therefore go from the stack to narrow codes, and never reach the arena. */
 #ifndef VQ_OUTPUT_H
 #define VQ_OUTPUT_H
 
 #include "vq_piecewise.h"
+#include "vq_tangents.h"
 
 /* 0 leaves out the code for a Piecewise. */
 #ifndef VQ_HAS_PIECES
 #define VQ_HAS_PIECES 1
 #endif
 
-enum { VQ_KEEP, VQ_RESCALE, VQ_THRESHOLD, VQ_TABLE, VQ_PIECEWISE };
+enum { VQ_KEEP, VQ_RESCALE, VQ_THRESHOLD, VQ_TABLE, VQ_PIECEWISE, VQ_TANGENTS };
 
 /* How vq_finish.h can do a stage in 32 bits: not at all; a Rescale from the low or the high word of
  * its sum; a search of thresholds or a look-up in a table; or a Piecewise of 32-bit factors. */
@@ -25,18 +26,20 @@ typedef struct vq_output {
     const int64_t *addend;
     const int8_t *sign;
     const vq_pieces *pieces;
+    const vq_tangents *tangents;
     int32_t shortcut;
     int32_t boost;                /* values are multiplied by 2 to this power ahead of a Rescale */
-    const struct vq_output *then; /* optional: a Table that follows, and whose `type` counts */
+    const struct vq_output *then; /* optional: the next stage. The last one's `type` counts. */
 } vq_output;
 
 VQ_INLINE void vq_rescale(const vq_output *o, int32_t type, int32_t c, int64_t *restrict v,
                           int32_t n)
 {
-    const int64_t lo = o->lo, hi = o->hi, *addend = o->addend + c;
-    const int32_t shift = o->shift;
-    for (int32_t i = 0; i < n; i++) {
-        int64_t code = (v[i] * vq_get(o->values.data, type, (vq_index)c + i) + addend[i]) >> shift;
+    const int64_t lo = o->lo, hi = o->hi, *addend = o->addend;
+    const int32_t shift = o->shift, stride = o->stride;
+    vq_index row = (vq_index)c * stride;
+    for (int32_t i = 0; i < n; i++, row += stride) {
+        int64_t code = (v[i] * vq_get(o->values.data, type, row) + addend[row]) >> shift;
         code = code < lo ? lo : code;
         v[i] = code > hi ? hi : code;
     }
@@ -61,9 +64,8 @@ VQ_KERNEL void vq_threshold(const vq_output *o, int32_t c, int64_t *restrict v, 
     for (int32_t i = 0; i < n; i++) v[i] = o->lo + (at[i] - (c + i) * stride);
 }
 
-/* Finish the `n` values `v` of the channels from `c` on, and store them from y[at] on. */
-VQ_KERNEL void vq_emit(const vq_output *o, void *y, int32_t at, int32_t c, int64_t *restrict v,
-                       int32_t n)
+/* One stage, on the `n` values `v` of the channels from `c` on. */
+VQ_INLINE void vq_apply(const vq_output *o, int32_t c, int64_t *restrict v, int32_t n)
 {
     if (o->boost)
         for (int32_t i = 0; i < n; i++) v[i] *= (int32_t)1 << o->boost;
@@ -75,13 +77,24 @@ VQ_KERNEL void vq_emit(const vq_output *o, void *y, int32_t at, int32_t c, int64
         vq_threshold(o, c, v, n);
     } else if (VQ_HAS_PIECES && o->stage == VQ_PIECEWISE) {
         vq_piecewise(o->pieces, c, v, n);
-    }
-    if (o->then) o = o->then;
-    if (o->stage == VQ_TABLE) {
+    } else if (o->stage == VQ_TANGENTS) {
+        const vq_tangents curve = *o->tangents;
+        for (int32_t i = 0; i < n; i++) v[i] = vq_on_tangent(&curve, (int32_t)v[i]);
+    } else if (o->stage == VQ_TABLE) {
 #define VQ_READ_TABLE(T)            \
     for (int32_t i = 0; i < n; i++) \
     v[i] = ((const T *)o->values.data)[(c + i) * o->stride + (int32_t)(v[i] - o->lo)]
         VQ_FOR_TYPE(o->values.type, VQ_READ_TABLE)
+    }
+}
+
+/* Take the values through every stage, and store them from y[at] on. */
+VQ_KERNEL void vq_emit(const vq_output *o, void *y, int32_t at, int32_t c, int64_t *restrict v,
+                       int32_t n)
+{
+    for (;; o = o->then) {
+        vq_apply(o, c, v, n);
+        if (!o->then) break;
     }
     vq_write(y, o->type, at, v, n);
 }
