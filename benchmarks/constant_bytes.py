@@ -15,9 +15,10 @@ from vecq_hw.backends.c import footprint
 
 
 class Residual(nn.Module):
-    def __init__(self, activation):
+    def __init__(self, width, activation):
         super().__init__()
-        self.body = nn.Sequential(*block(16, 16, activation), *block(16, 16, nn.Identity))
+        first, second = block(width, width, activation), block(width, width, nn.Identity)
+        self.body = nn.Sequential(*first, *second)
         self.activation = activation()
 
     def forward(self, x):
@@ -28,21 +29,21 @@ def block(inputs, outputs, activation):
     return nn.Conv2d(inputs, outputs, 3, padding=1), nn.BatchNorm2d(outputs), activation()
 
 
-def network(activation):
+def network(activation, width):
     return nn.Sequential(
-        *block(3, 16, activation),
-        Residual(activation),
+        *block(3, width, activation),
+        Residual(width, activation),
         nn.AvgPool2d(2),
-        *block(16, 32, activation),
+        *block(width, 2 * width, activation),
         nn.AdaptiveAvgPool2d(1),
         nn.Flatten(),
-        nn.Linear(32, 10),
+        nn.Linear(2 * width, 10),
     )
 
 
-def export(path, activation, weight_bits, act_bits):
+def export(path, activation, width, weight_bits, act_bits):
     torch.manual_seed(0)
-    model, x = network(activation), torch.randn(8, 3, 8, 8)
+    model, x = network(activation, width), torch.randn(8, 3, 8, 8)
     model(x)
     quantized = vecq_hw.quantize(model, x[:1], weight_bits=weight_bits, act_bits=act_bits)
     vecq_hw.calibrate(quantized, [x])
@@ -65,13 +66,14 @@ def main(folder):
     """Files that are in `folder` already are measured as they are."""
     warnings.simplefilter("ignore")
     print("| Model | Bytes | Per channel | CPU seconds |\n|---|---|---|---|")
-    channels = None
-    for activation in (nn.ReLU, nn.LeakyReLU, nn.SiLU):
-        for weight_bits, act_bits in ((8, 8), (8, 12), (8, 16), (16, 16)):
-            path = Path(folder) / f"{activation.__name__} W{weight_bits}A{act_bits}.onnx"
-            if not path.exists():
-                export(path, activation, weight_bits, act_bits)
-            channels = measure(path, channels)
+    for width in (8, 16, 32):
+        channels = None
+        for activation in (nn.ReLU, nn.LeakyReLU, nn.SiLU):
+            for weight_bits, act_bits in ((8, 8), (8, 12), (8, 16), (16, 16)):
+                name = f"{activation.__name__} {width} W{weight_bits}A{act_bits}.onnx"
+                if not (path := Path(folder) / name).exists():
+                    export(path, activation, width, weight_bits, act_bits)
+                channels = measure(path, channels)
 
 
 if __name__ == "__main__":

@@ -64,6 +64,26 @@ def test_a_curve_takes_under_64_bytes_per_channel(activation, bits, spread, erro
     assert (got - wanted).norm() < error * (wanted - wanted.mean(0)).norm()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("bits", "engine", "error"), [(8, "numpy", 0.03), (12, "c", 0.006)])
+def test_a_narrow_network_takes_smaller_tables_and_no_wide_buffers(bits, engine, error, tmp_path):
+    torch.manual_seed(0)
+    model = nn.Sequential(
+        nn.Conv2d(2, 6, 3), nn.GELU(), nn.Conv2d(6, 14, 3, 2), nn.GELU(),
+        nn.Flatten(), nn.Linear(14 * 49, 4),
+    ).eval()  # fmt: skip
+    x = torch.randn(32, 2, 18, 18)
+    qmodel = vecq_hw.quantize(model, x[:1], 8, bits, calibration=x)
+    vecq_hw.export_qonnx(qmodel, x[:1], tmp_path / "m.onnx")
+    graph = vecq_hw.compile_qonnx(tmp_path / "m.onnx")
+    assert verify(graph, x[:4].numpy(), engine=engine)
+    sizes = footprint(graph)
+    assert sizes.constant_bytes < 64 * (6 + 14) and sizes.arena_bytes < 4 * 6 * 16 * 16 + 1024
+    wanted = model(x).detach()
+    got = torch.from_numpy(vecq_hw.simulate(graph, x.numpy()))
+    assert (got - wanted).norm() < error * (wanted - wanted.mean(0)).norm()
+
+
 def test_an_override_keeps_the_curve_on_the_sums():
     model, x = network(nn.SiLU())
     kept = vecq_hw.quantize(model, x[:1], overrides={"2.input": {"act_bits": None}})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from vecq_hw.conversion.kinds import ELEMENTWISE, Kind, operands
 from vecq_hw.conversion.model import add_module
 from vecq_hw.conversion.settings import Policy
 from vecq_hw.nn import VecQIdentity, VecQReLU, VecQShared
-from vecq_hw.nn.curves import MOST_TABLE_BITS, WIDE_BITS, VecQCurve
+from vecq_hw.nn.curves import BYTES_PER_KNOT, MOST_KNOT_BITS, MOST_TABLE_BITS, WIDE_BITS, VecQCurve
 
 #: None is steep, so an error in the input is no larger in the result.
 _CURVES = (
@@ -20,16 +21,20 @@ _CURVES = (
 )
 #: Under a narrower quantizer, a channel's own thresholds are few, and quicker than a table.
 _LEAST_BITS = 4
-_LEAST_INPUT_BITS = 8
+_LEAST_INPUT_BITS, _LEAST_KNOT_BITS = 8, 6
+#: The bytes per channel that a network's tables, or its knots, may take. With the multipliers, of
+#: which knots need more, that makes under 64.
+_TABLE_BYTES, _KNOT_BYTES = 42, 36
+_MANY_CHANNELS = 32
 _QUANTIZERS = VecQIdentity | VecQReLU | VecQShared
 
 
 def share_curves(graph: fx.Graph, root: nn.Module, policy: Policy) -> bool:
     """Rewrite `graph`, whose quantizers are placed. Returns whether anything changed."""
+    curves = [node for node in graph.nodes if _is_curve(node) and not node.meta["edge"]]
+    table_bits, knot_bits = _table_sizes([_channels(node, root) for node in curves])
     changed = False
-    for node in list(graph.nodes):
-        if not _is_curve(node) or node.meta["edge"]:
-            continue
+    for node in curves:
         readers, by_channel = _readers(node, root)
         bits = max((reader.quantizer.bits for reader in readers), default=0)
         if bits < _LEAST_BITS or _code_bits(operands(node)[0], root) <= MOST_TABLE_BITS:
@@ -37,14 +42,35 @@ def share_curves(graph: fx.Graph, root: nn.Module, policy: Policy) -> bool:
         name = f"{node.meta['name']}.input"
         if (asked := policy.for_activation([name], bits).act_bits) is None:
             continue
-        bits = max(asked, bits + 1, _LEAST_INPUT_BITS)
-        bits = WIDE_BITS if by_channel or bits > MOST_TABLE_BITS else bits
-        curve = VecQCurve(_Call.of(node, root), bits, [reader.equalizer for reader in readers])
+        if by_channel or max(asked, bits + 1) > MOST_TABLE_BITS:
+            bits = WIDE_BITS
+        else:
+            bits = max(asked, min(bits + 1, table_bits), _LEAST_INPUT_BITS)
+        equalizers = [reader.equalizer for reader in readers]
+        curve = VecQCurve(_Call.of(node, root), bits, equalizers, knot_bits)
         node.args, node.kwargs = (operands(node)[0],), {}
         node.op, node.target = "call_module", add_module(root, "activations", name, curve)
         node.meta = node.meta | {"rounds": name, "at_input": False, "curve": True}
         changed = True
     return changed
+
+
+def _table_sizes(channels: list[int]) -> tuple[int, int]:
+    """The most bits that index a table, and that pick a knot, for curves of so many channels."""
+    mean = sum(channels) / len(channels) if channels else 1
+    table_bits = int(math.log2(mean * _TABLE_BYTES))
+    knot_bits = int(math.log2(mean * _KNOT_BYTES / BYTES_PER_KNOT))
+    return table_bits, min(max(knot_bits, _LEAST_KNOT_BITS), MOST_KNOT_BITS)
+
+
+def _channels(node: fx.Node, root: nn.Module) -> int:
+    """Those of the last layer before `node`, which do not change with the size of an image."""
+    while node.all_input_nodes:
+        node = node.all_input_nodes[0]
+        layer = root.get_submodule(str(node.target)) if node.op == "call_module" else None
+        if channels := getattr(layer, "out_channels", 0):
+            return int(channels)
+    return _MANY_CHANNELS
 
 
 def _is_curve(node: fx.Node) -> bool:

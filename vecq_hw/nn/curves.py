@@ -23,7 +23,9 @@ from vecq_hw.quant.method import widened
 #: Up to this width the input indexes a table. A wider one is interpolated between knots.
 MOST_TABLE_BITS = 9
 WIDE_BITS = 16
-_KNOT_BITS, _SLOPE_BITS, _VALUE_BITS = 8, 8, 16
+MOST_KNOT_BITS = 8
+_SLOPE_BITS, _VALUE_BITS = 8, 16
+BYTES_PER_KNOT = (_SLOPE_BITS + _VALUE_BITS) // 8
 #: A tail counts as flat where it stays this close to its value at `_FAR`.
 _FLAT, _FAR = 2.0**-18, 64
 
@@ -31,20 +33,25 @@ _FLAT, _FAR = 2.0**-18, 64
 class VecQCurve(VecQIdentity):
     """`function` of the quantized input, for quantizers whose equalizers are `readers`.
 
-    A narrow input is looked up in a table. A wide one goes along the tangent at the nearest of 256
-    knots: `value[knot] + slope[knot] * (x - knot)`. The input becomes wide while a reader gives
-    its channels scales of their own, as a narrow one would leave the small channels too few codes.
+    A narrow input is looked up in a table. A wide one goes along the tangent at the nearest of
+    `2 ** knot_bits` knots: `value[knot] + slope[knot] * (x - knot)`. The input becomes wide while
+    a reader gives its channels scales of their own, as a narrow one would leave the small channels
+    too few codes.
     """
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor], bits: int, readers: Sequence[Equalizer]
+        self,
+        function: Callable[[Tensor], Tensor],
+        bits: int,
+        readers: Sequence[Equalizer],
+        knot_bits: int = MOST_KNOT_BITS,
     ) -> None:
         super().__init__(bits)
         # In tuples, so that they are not registered a second time.
         self._function, self._readers = (function,), tuple(readers)
         self._bits, self._widened = bits, False
         self.limits = _flat_beyond(function)
-        self.knot, self.slope = _Grid(_KNOT_BITS), _Grid(_SLOPE_BITS)
+        self.knot, self.slope = _Grid(knot_bits), _Grid(_SLOPE_BITS)
         self.value, self._half_code = _Grid(_VALUE_BITS), 0.0
 
     @property
@@ -74,11 +81,17 @@ class VecQCurve(VecQIdentity):
         wide = widened(x)
         # Half a code keeps x off the ties between two knots.
         knots = self.knot(wide.detach() + self._half_code, exporter)
-        value = self.value(self._curve(knots), exporter)
+        value = self.value(self._value_at(knots), exporter)
         return (value + self.slope(self._slope_at(knots), exporter) * (wide - knots)).to(x.dtype)
 
     def _curve(self, x: Tensor) -> Tensor:
         return self._function[0](x.clone())  # it may work in place
+
+    def _value_at(self, knots: Tensor) -> Tensor:
+        """Between the tangent and the chord, so that a bend gives the error no bias."""
+        step = self.knot.grid.scale
+        ends = self._curve(knots + step / 2) + self._curve(knots - step / 2)
+        return (4 * self._curve(knots) + ends) / 6
 
     def _slope_at(self, knots: Tensor) -> Tensor:
         step = self.knot.grid.scale
@@ -88,10 +101,10 @@ class VecQCurve(VecQIdentity):
         """Their scales differ by powers of two, so that the tangent's sum needs only a shift."""
         scale, grid = quantizer.scale().item(), self.knot.grid
         self._half_code = scale / 2
-        self.knot.grid = grid._replace(scale=scale * 2 ** (quantizer.bits - _KNOT_BITS))
+        self.knot.grid = grid._replace(scale=scale * 2 ** (quantizer.bits - grid.bits))
         knots = torch.arange(grid.low, grid.high + 1, device="cpu") * self.knot.grid.scale
         self.slope.cover(self._slope_at(knots), 1)
-        self.value.cover(self._curve(knots), scale)
+        self.value.cover(self._value_at(knots), scale)
 
 
 class _Grid(GridRounding):
