@@ -164,5 +164,5 @@ def test_constants_that_dwarf_the_weights_are_warned_of(function, warns):
     y = net.node(function, net.batch_norm(net.dense(net.codes(20), 6, bits=8)))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FootprintWarning)
-        vecq_hw.compile_qonnx(net.model(net.quant(y, bits=12, name="wide")))
+        vecq_hw.compile_qonnx(net.model(net.quant(y, bits=15, name="wide")))
     assert ["the weights 120. Node 'wide'" in str(w.message) for w in caught] == [True] * warns

@@ -13,10 +13,11 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.errors import UnsupportedError
+from vecq_hw.hardware.own_thresholds import with_own_thresholds
 from vecq_hw.ir.types import LIMIT, Grid, InvalidGraphError
 
 #: A requantizer to more bits than this keeps its constants in the bitstream.
-_THRESHOLD_BITS = 8
+THRESHOLD_BITS = 8
 _WEIGHT_BITS = 24
 #: Of a loaded memory: the address in a packet has 24 bits.
 MOST_WORDS = 1 << 24
@@ -47,6 +48,7 @@ def is_loaded(op: ir.Op) -> bool:
 @lru_cache(maxsize=2)
 def loadable(graph: ir.Graph) -> ir.Graph:
     """A graph that computes the same, in loaded ops and with the ranges that those need."""
+    graph = with_own_thresholds(graph, THRESHOLD_BITS)
     wider, nodes = {x: x for x in graph.inputs}, []
     for node in graph.nodes:
         inputs = tuple(wider[x] for x in node.inputs)
@@ -80,7 +82,7 @@ def _loaded_op(node: ir.Node, x: ir.Tensor) -> ir.Op:
     if isinstance(op, ir.Table):
         return ir.Table(np.pad(op.values, ((0, 0), (before.lo - x.lo, x.hi - before.hi)), "edge"))
     lo = -y.signed << y.bits - 1
-    steps = as_loaded(node, x, lo, lo + (1 << y.bits) - 1) if y.bits <= _THRESHOLD_BITS else None
+    steps = as_loaded(node, x, lo, lo + (1 << y.bits) - 1) if y.bits <= THRESHOLD_BITS else None
     return steps or op
 
 

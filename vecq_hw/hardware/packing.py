@@ -10,7 +10,8 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.errors import VecQError
 from vecq_hw.hardware import packets
-from vecq_hw.hardware.loadable import LoadedThreshold, LoadedWeights, as_loaded
+from vecq_hw.hardware.loadable import THRESHOLD_BITS, LoadedThreshold, LoadedWeights, as_loaded
+from vecq_hw.hardware.own_thresholds import with_own_thresholds
 from vecq_hw.hardware.plan import Plan
 from vecq_hw.hardware.stages import Stage
 from vecq_hw.hardware.stages.mac import Mac
@@ -43,7 +44,7 @@ def pack_weights(plan: Plan, graph: ir.Graph | None = None) -> bytes:
         )
     loading = plan.design.loading
     if graph is not None:
-        ops = _matching_ops(plan.built_graph, graph)
+        ops = _matching_ops(plan.built_graph, with_own_thresholds(graph, THRESHOLD_BITS))
         loading = [_with_op(stage, ops[stage.name]) for stage in loading]
     return packets.packets(loading)
 

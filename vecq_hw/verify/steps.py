@@ -67,12 +67,26 @@ class Staircases:
             return []
         op, x = self.nodes[0].op, self.nodes[0].inputs[0]
         found = [op.starts.T - i for i in (0, 1)] if isinstance(op, ir.Piecewise) else []
+        if _shares_thresholds(self.nodes):
+            return self._before_shared_thresholds()
         if isinstance(op, ir.Rescale | ir.Piecewise):
             if not _is_listed(self.nodes[0], self.count / share) or op.direction(x) is None:
                 return found
             op = op.as_threshold(x)
         assert isinstance(op, ir.Threshold)
         return [*found, *((op.thresholds.T - i) * op.sign for i in (0, 1))]
+
+    def _before_shared_thresholds(self) -> list[Array]:
+        """Where the first op's line reaches each threshold of the second."""
+        line: Any = self.nodes[0].op
+        op: Any = self.nodes[1].op
+        gain, offset = (
+            np.ldexp(c.astype(np.float64), -np.asarray(line.shift)).ravel()
+            for c in (line.multiplier, line.addend)
+        )
+        crossing = (op.thresholds.T * op.sign + (op.sign < 0) - offset) / np.where(gain, gain, 1)
+        after = np.ceil(crossing.clip(self.x.lo, self.x.hi)).astype(np.int64)
+        return [after - 1, after]
 
     def _bisected(self, a: Array, b: Array, random: np.random.Generator) -> tuple[Array, Array]:
         """Neighbours with different codes, between points that have different codes."""
@@ -93,10 +107,20 @@ def points_each(stages: Sequence[tuple[ir.Node, Array]], count: int) -> int:
     first = stages[0][0]
     if isinstance(first.op, ir.Table):
         return int(first.op.values.shape[1])
+    if _shares_thresholds([node for node, _ in stages]):
+        return max(2 * (stages[1][0].output.hi - stages[1][0].output.lo) + _SPREAD, 1024)
     steps = (
         first.output.hi - first.output.lo if _is_listed(first, count) else MOST_SEARCHED // count
     )
     return max(2 * steps + _SPREAD, 1024)
+
+
+def _shares_thresholds(nodes: Sequence[ir.Node]) -> bool:
+    """Whether they begin with one line for each channel, and thresholds after it."""
+    if len(nodes) < 2 or not isinstance(nodes[1].op, ir.Threshold):
+        return False
+    op = nodes[0].op
+    return isinstance(op, ir.Rescale) or (isinstance(op, ir.Piecewise) and not op.starts.size)
 
 
 def _is_listed(node: ir.Node, count: float) -> bool:

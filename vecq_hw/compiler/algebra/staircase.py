@@ -38,7 +38,7 @@ def find(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> ir.Thre
     if (line := expr.clamped_line()) is not None:
         return _solve_line(*line, rounding, x)
     steps = _search(expr, rounding, x, channels)
-    return _as_threshold(steps, x) or steps
+    return as_threshold(steps, x) or steps
 
 
 def tabulate(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> Array:
@@ -181,7 +181,7 @@ def _search(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> Stai
     return Staircase(at, np.take_along_axis(values, latest, axis=1))
 
 
-def _as_threshold(steps: Staircase, x: ir.Tensor) -> ir.Threshold | None:
+def as_threshold(steps: Staircase, x: ir.Tensor) -> ir.Threshold | None:
     change = np.diff(steps.values)
     sign = np.where((change < 0).any(axis=1), -1, 1)
     base, top = int(steps.values.min()), int(steps.values.max())

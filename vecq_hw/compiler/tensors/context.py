@@ -152,8 +152,8 @@ class Context:
 
     def emit_rows(self, op: ir.Pointwise, classes: ir.Array, x: ir.Tensor) -> ir.Tensor:
         """Channel c takes row `classes[c]` of `op`. All ops but Rescale can share a single row."""
-        if classes.any() or isinstance(op, ir.Rescale):
-            arrays = {name: v for name, v in vars(op).items() if isinstance(v, np.ndarray)}
+        arrays = {name: v for name, v in vars(op).items() if isinstance(v, np.ndarray)}
+        if any(len(v) > 1 for v in arrays.values()) or isinstance(op, ir.Rescale):
             rows: dict[str, Any] = {name: v[classes] for name, v in arrays.items()}
             op = replace(op, **rows)
         return self.emit(op, x)

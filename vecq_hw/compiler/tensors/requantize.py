@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.compiler.algebra import exact, multiply_shift, piecewise, staircase
+from vecq_hw.compiler.algebra import exact, multiply_shift, piecewise, shared_steps, staircase
 from vecq_hw.compiler.algebra.expr import Expr, channel_classes
 from vecq_hw.compiler.algebra.lines import straight_lines
 from vecq_hw.compiler.tensors import linear
@@ -20,6 +20,8 @@ from vecq_hw.ir.types import LIMIT
 
 #: Thresholds and tables of fewer bytes per channel than this are not worth replacing.
 _SHORT_LIST_BYTES = 60
+#: Above this many bytes per channel, a list for all channels is worth a wide multiplier before it.
+_LONG_LIST_BYTES = 64
 
 
 def requantize(cx: Context, x: Activation, rounding: Rounding) -> ir.Tensor:
@@ -84,7 +86,7 @@ def _exact_ops(
 
 def _beats(op: ir.Piecewise | ir.Rescale, listed: list[ir.Pointwise], channels: int) -> bool:
     """Short lists run faster than a Piecewise, so they stay, unless a shift does the same."""
-    size, first = sum(other.constant_bytes for other in listed), listed[0]
+    size, first = _size(listed), listed[0]
     searches = isinstance(first, ir.Threshold) and first.thresholds.shape[1] > 3
     is_shift = np.abs(op.multiplier).max() <= 1
     wanted = size >= _SHORT_LIST_BYTES * channels or (searches and is_shift)
@@ -97,16 +99,31 @@ def _listed(expr: Expr, rounding: Rounding, x: ir.Tensor, rows: int) -> list[ir.
         steps = staircase.find(expr, rounding, x, rows)
     except staircase.TooManyStepsError:
         return [ir.Table(staircase.tabulate(expr, rounding, x, rows))]
+    if isinstance(steps, ir.Threshold) and (op := multiply_shift.fit(steps, x)):
+        return [op]
+    own = _as_ops(steps, x)
+    if _size(own) <= _LONG_LIST_BYTES * rows or straight_lines(expr, x, rows) is not None:
+        return own
+    if (found := shared_steps.find(expr, steps, x)) is None:
+        return own
+    line, steps = found
+    shared = [line, *_as_ops(steps, ir.Tensor(x.name, x.shape, *shared_steps.limits(line)))]
+    return shared if 2 * _size(shared) < _size(own) else own
+
+
+def _as_ops(steps: ir.Threshold | staircase.Staircase, x: ir.Tensor) -> list[ir.Pointwise]:
     if isinstance(steps, ir.Threshold):
-        if op := multiply_shift.fit(steps, x):
-            return [op]
         count, values = steps, None
     else:
-        count, values = ir.Threshold(steps.at, np.ones(rows, np.int64), 0), steps.values
+        count, values = ir.Threshold(steps.at, np.ones(len(steps.at), np.int64), 0), steps.values
     if x.hi - x.lo < 4 * (count.thresholds.shape[1] + 1):
         table = count.as_table(x).values
         return [ir.Table(table if values is None else np.take_along_axis(values, table, axis=1))]
     return [count] if values is None else [count, ir.Table(values)]
+
+
+def _size(ops: list[ir.Pointwise]) -> int:
+    return sum(op.constant_bytes for op in ops)
 
 
 def _changes_nothing(op: ir.Pointwise, x: ir.Tensor) -> bool:
