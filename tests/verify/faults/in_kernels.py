@@ -17,7 +17,7 @@ C = {
     "padding": ("vq_conv_plain.h", "? w->pad_value :", "? w->pad_value * !ON :"),
     "left padding": ("vq_conv_plain.h", "- p->window.pad_left;", "- p->window.pad_left * !ON;"),
     "last row": ("vq_core.h", "< (uint32_t)w->height", "+ ON < (uint32_t)w->height"),
-    "bias": ("vq_output.h", "+ addend[i])", "+ addend[i] * !ON)"),
+    "bias": ("vq_output.h", "+ addend[row])", "+ addend[row] * !ON)"),
     "lower limit": ("vq_output.h", "code < lo ? lo :", "code < lo ? lo + ON :"),
     "upper limit": ("vq_output.h", "code > hi ? hi :", "code > hi ? hi - ON :"),
     "threshold": ("vq_output.h", "-(v[i] >= (", "-(v[i] - ON >= ("),
