@@ -1,17 +1,35 @@
 import gc
 import json
 import os
+import shlex
 
 import pytest
 from filelock import FileLock
 
-from tests.support import run_cli
+from tests.support import UNOPTIMIZED, run_cli
+
+#: The files that take longest. They start first, so that the workers end together.
+LONGEST = """
+test_tutorials c/test_project boards/test_devices hls/test_kernels verify/test_verify
+conversion/test_spellings text/test_deployment attention/test_deployment recurrent/test_deployment
+verilog/test_stages verilog/test_synthesis compiler/test_engines test_engines test_docs
+test_docstrings c/test_engine training/test_distributed verify/test_no_false_alarm
+verify/test_seeded_faults verilog/test_networks verilog/test_project
+"""
+
+
+def pytest_configure():
+    """Garbage collections that scan all of torch would take a tenth of the tests' time."""
+    gc.set_threshold(50_000)
 
 
 def pytest_collection_finish():
-    """Garbage collections that scan all of torch would take a tenth of the tests' time."""
     gc.freeze()
-    gc.set_threshold(10_000)
+
+
+def pytest_collection_modifyitems(items):
+    places = {f"tests/{name}.py": place for place, name in enumerate(LONGEST.split())}
+    items.sort(key=lambda item: places.get(item.nodeid.partition("::")[0], len(places)))
 
 
 @pytest.fixture(scope="session")
@@ -27,6 +45,12 @@ def _private_cache(shared_folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("VECQ_HW_CACHE", os.environ.get("VECQ_HW_CACHE", str(shared_folder / "cache")))
         yield
+
+
+@pytest.fixture
+def unoptimized(monkeypatch):
+    """For a test that would spend its time optimizing C++. Others keep the engines' own flags."""
+    monkeypatch.setenv("CXX", shlex.quote(str(UNOPTIMIZED)))
 
 
 @pytest.fixture(scope="session")

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+UNOPTIMIZED = ROOT / "tests" / "unoptimized-c++"
 
 
 def data_path(name):

@@ -37,7 +37,9 @@ def results(engine):
         for e in engines.ENGINES
     ],
 )
-def test_op(engine, name):
+def test_op(engine, name, request):
+    if engine == "verilog":  # an optimizer may expose a fault in our own C++, but not in this
+        request.getfixturevalue("unoptimized")
     if engine in TOOLS:
         need_tool(TOOLS[engine])
     if not supported(engine, name):

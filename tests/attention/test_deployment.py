@@ -23,12 +23,14 @@ def deployed(model, inputs, folder, batch=1, bits=8, fitted=False, **options):
     return quantized, compile_qonnx(folder / "model.onnx")
 
 
-def check(name, folder, engine="numpy", **options):
+def check(name, folder, engines=("numpy",), **options):
     model, inputs = built(name)
     quantized, graph = deployed(model, inputs, folder, **options)
     arrays = {port.name: x.numpy() for port, x in zip(ports(graph), inputs, strict=True)}
-    result = verify(graph, {k: x[:4] for k, x in arrays.items()}, engine=engine, model=quantized)
-    assert result.passed, result.difference
+    few = {name: x[:4] for name, x in arrays.items()}
+    for engine in engines:
+        result = verify(graph, few, engine=engine, model=quantized)
+        assert result.passed, result.difference
     assert not graph.inexact
     right = model(*inputs).detach().numpy()
     assert np.linalg.norm(simulate(graph, arrays) - right) < 0.05 * np.linalg.norm(right)
@@ -63,10 +65,10 @@ def test_it_deploys_with_other_options(name, options, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("engine", "tool"), [("c", "cc"), ("hls", "g++")])
-def test_attention_runs_in_generated_code(engine, tool, tmp_path):
-    need_tool(tool)
-    check("causal, post-norm", tmp_path, engine)
+@pytest.mark.usefixtures("unoptimized")
+def test_attention_runs_in_generated_code(tmp_path):
+    need_tool("g++")
+    check("causal, post-norm", tmp_path, ("c", "hls"))
 
 
 def test_a_long_causal_mask_is_stored_once_and_verilog_names_the_product(tmp_path):

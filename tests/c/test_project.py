@@ -63,8 +63,11 @@ def with_separate_buffers(graph, monkeypatch):
 @pytest.mark.slow
 def test_every_layer_under_the_sanitizers(tmp_path, monkeypatch, kernels):
     write_files(tmp_path, with_separate_buffers(graphs.everything(), monkeypatch))
-    flags = f"CFLAGS=-O0 -DVQ_OWN_FLAGS {WARNINGS} {SANITIZERS} -DVQ_KERNELS=VQ_{kernels}"
-    succeed(tmp_path, "make", "model_bench", "CC=gcc", flags)
+    flags = f"-O0 -DVQ_OWN_FLAGS {WARNINGS} -DVQ_KERNELS=VQ_{kernels}"
+    # gcc has warnings of its own, but takes four times as long as clang to instrument this.
+    succeed(tmp_path, "gcc", "-std=c99", *flags.split(), "-fsyntax-only", "model.c")
+    need_tool("clang")
+    succeed(tmp_path, "make", "model_bench", "CC=clang", f"CFLAGS={flags} {SANITIZERS}")
     assert "PASS: 0 codes differ in 4 samples" in succeed(tmp_path, str(tmp_path / "model_bench"))
 
 

@@ -35,6 +35,7 @@ def joined(cases):
     ids=["c", "hls", "verilog"],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimized")
 def test_cases_give_the_oracles_values(engine, tool, cases):
     need_tool(tool)
     inputs = {f"{name} {key}": x for name in cases for key, x in cases[name].inputs.items()}

@@ -323,6 +323,7 @@ def test_the_autoencoder_of_mlperf_tiny_against_the_oracle():
 @pytest.mark.parametrize(
     ("engine", "tool"), [("c", "cc"), ("hls", "c++"), ("verilog", "verilator")]
 )
+@pytest.mark.usefixtures("unoptimized")
 def test_zero_points_on_every_engine(engine, tool):
     need_tool(tool)
     net = Net(opset=21)

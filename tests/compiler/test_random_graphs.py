@@ -63,7 +63,6 @@ def test_tensors_of_any_rank(data):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @seeded
 @given(st.data())
 def test_network_without_inner_quantizers_keeps_to_its_bound(data):

@@ -61,10 +61,14 @@ def stock(k):
     return model
 
 
-@pytest.mark.parametrize("network", NETWORKS)
-def test_the_executor_gives_the_models_outputs(network, tmp_path):
-    model = converted(built(network), 2, 4)
-    graph = exported(model, tmp_path)
+@pytest.fixture(scope="module", params=NETWORKS)
+def ordinary(request, tmp_path_factory):
+    model = converted(built(request.param), 2, 4)
+    return model, exported(model, tmp_path_factory.mktemp("export"))
+
+
+def test_the_executor_gives_the_models_outputs(ordinary):
+    model, graph = ordinary
     onnx.checker.check_model(graph.model)
     assert not graph.get_nodes_by_op_type("Shape")
     assert_same_outputs(graph, model)
@@ -117,10 +121,8 @@ def test_weights_are_odd_integers_described_by_the_metadata(k, tmp_path):
         assert layer["modulus_loss"] == pytest.approx(((weights - values) ** 2).sum(), rel=1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("network", NETWORKS)
-def test_quantizers_are_unsigned_exactly_after_a_relu_as_finn_wants(network, tmp_path):
-    graph = exported(converted(built(network)), tmp_path)
+def test_quantizers_are_unsigned_exactly_after_a_relu_as_finn_wants(ordinary):
+    _, graph = ordinary
     for node in graph.get_nodes_by_op_type("Quant"):
         flags = {a.name: a.i for a in node.attribute}
         before = graph.find_producer(node.input[0])

@@ -25,7 +25,11 @@ def test_every_op_at_one_lane_with_the_storage_of_synthesis(tmp_path):
 def test_every_op_at_uneven_foldings_under_the_sanitizers(tmp_path):
     graph = joined(CASES)
     write(tmp_path, graph, plan=designs.randomly_folded(graph, 1))
-    assert_passes(make(tmp_path, "sanitized", "g++"))
+    # Checks that trap or are called build in half the time. To see a message, drop these flags.
+    flags = "-fsanitize-trap=undefined -fsanitize-address-outline-instrumentation"
+    assert_passes(make(tmp_path, "sanitized", flags=flags))
+    warnings = make(tmp_path, "build/bench", "g++", "-fsyntax-only")
+    assert (warnings.returncode, warnings.stdout) == (0, "")
 
 
 @pytest.mark.slow

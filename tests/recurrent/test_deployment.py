@@ -38,8 +38,8 @@ def test_usual_models_deploy_close_to_float(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["c", "hls"])
-def test_stacked_layers_with_states_in_and_out_are_exact(engine, tmp_path):
+@pytest.mark.usefixtures("unoptimized")
+def test_stacked_layers_with_states_in_and_out_are_exact(tmp_path):
     def forward(m, x, h, c, g):
         steps, (h, c) = m.rnn(x, (h[None], c[None]))
         steps, g = m.gru(steps, g.transpose(0, 1))
@@ -49,10 +49,13 @@ def test_stacked_layers_with_states_in_and_out_are_exact(engine, tmp_path):
     gru = {"gru": nn.GRU(4, 4, batch_first=True, bidirectional=True)}
     model, inputs = net(forward, nn.LSTM, 8, lambda: gru), data((4,), (4,), (2, 4), steps=3)
     qmodel = converted(model, inputs, weight_bits=4)
-    assert_verifies(compiled(qmodel, inputs, tmp_path), qmodel, inputs, engine=engine)
+    graph = compiled(qmodel, inputs, tmp_path)
+    for engine in ("c", "hls"):
+        assert_verifies(graph, qmodel, inputs, engine=engine)
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimized")
 def test_one_step_of_a_stream_runs_in_verilog(tmp_path):
     need_tool("verilator")
     inputs = data((1, 4), steps=1)

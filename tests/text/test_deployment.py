@@ -95,16 +95,17 @@ def execute(model, rows):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["numpy", "c", "hls"])
 @pytest.mark.parametrize("name", PAPER)
-def test_the_papers_networks_are_exact_on_every_engine(name, engine, tmp_path):
+@pytest.mark.usefixtures("unoptimized")
+def test_the_papers_networks_are_exact_on_every_engine(name, tmp_path):
     need_tool("g++")
     model = converted(PAPER[name])
     graph = vecq_hw.compile_qonnx(exported(model, tmp_path))
-    result = verify(graph, TOKENS.numpy(), engine=engine, model=model)
-    assert result.passed, result.difference
-    assert not graph.inexact and not result.engine_mismatches
-    assert_trained_outputs(vecq_hw.simulate(graph, TOKENS.numpy(), engine), model, len(TOKENS))
+    assert not graph.inexact
+    for engine, original in (("numpy", model), ("c", None), ("hls", None)):
+        result = verify(graph, TOKENS.numpy(), engine=engine, model=original)
+        assert result.passed and not result.engine_mismatches, result.difference
+        assert_trained_outputs(vecq_hw.simulate(graph, TOKENS.numpy(), engine), model, len(TOKENS))
 
 
 @pytest.mark.slow
@@ -161,27 +162,27 @@ def test_the_papers_float_gates_export_but_do_not_compile(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", ["c", "hls"])
-def test_code_does_not_grow_with_the_sequence(target, tmp_path):
-    model, sizes = converted(PAPER["plain_lstm"]), []
+def test_code_does_not_grow_with_the_sequence(tmp_path):
+    model, sizes = converted(PAPER["plain_lstm"]), {"c": [], "hls": []}
     for length in (LENGTH, 20 * LENGTH):
         graph = vecq_hw.compile_qonnx(
             exported(model, tmp_path, TOKENS[:1].repeat(1, length // LENGTH))
         )
         (scan,) = (node for node in graph.nodes if isinstance(node.op, ir.Scan))
         assert scan.inputs[0].pixels == length
-        vecq_hw.generate(graph, target, folder := tmp_path / str(length))
-        sources = [f for f in folder.rglob("*") if f.suffix in (".c", ".cpp", ".h", ".hpp")]
-        sizes.append(sum(f.read_text().count(";") for f in sources))
-    assert 0 < sizes[1] <= 1.02 * sizes[0]
+        for target, statements in sizes.items():
+            vecq_hw.generate(graph, target, folder := tmp_path / f"{target}{length}")
+            sources = [f for f in folder.rglob("*") if f.suffix in (".c", ".cpp", ".h", ".hpp")]
+            statements.append(sum(f.read_text().count(";") for f in sources))
+    assert all(0 < long <= 1.02 * short for short, long in sizes.values()), sizes
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("token", [WORDS, -1, 0.5])
-def test_a_token_outside_the_vocabulary_is_refused(token, tmp_path):
+def test_a_token_outside_the_vocabulary_is_refused(tmp_path):
     graph = vecq_hw.compile_qonnx(exported(converted(PAPER["plain_lstm"]), tmp_path))
-    with pytest.raises(VecQError, match=rf"0 to {WORDS - 1}"):
-        vecq_hw.simulate(graph, np.full((1, LENGTH), token))
+    for token in (WORDS, -1, 0.5):
+        with pytest.raises(VecQError, match=rf"0 to {WORDS - 1}"):
+            vecq_hw.simulate(graph, np.full((1, LENGTH), token))
 
 
 @pytest.mark.parametrize("heads", [1, 2])

@@ -59,7 +59,7 @@ def test_fault_in_the_file(name):
 
 
 @pytest.fixture
-def with_kernel_fault(monkeypatch):
+def with_kernel_fault(monkeypatch, unoptimized):
     real = builds.cached
 
     def run(engine, number):

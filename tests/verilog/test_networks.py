@@ -52,10 +52,12 @@ def residual():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimized")
 def test_a_residual_network(residual):
     check_network(residual, op_cases.input_codes(residual.graph, 64))
 
 
+@pytest.mark.usefixtures("unoptimized")
 def test_a_skip_fifo_cut_short_is_reported_as_a_deadlock(residual):
     add = next(stage for stage in residual.design.stages if isinstance(stage, Add))
     path = [s for s in residual.design.streams if s.tensor == add.inputs[1].tensor]
@@ -64,21 +66,25 @@ def test_a_skip_fifo_cut_short_is_reported_as_a_deadlock(residual):
         bench_of(short).run(op_cases.input_codes(short.graph))
 
 
+@pytest.mark.usefixtures("unoptimized")
 def test_a_run_too_short_for_a_steady_state_claims_no_rate():
     plan = make_plan(designs.dense(2, 2))
     assert list(run_exactly(bench_of(plan), op_cases.input_codes(plan.graph, 4))) == ["latency"]
 
 
+@pytest.mark.usefixtures("unoptimized")
 def test_a_short_run_says_when_its_frames_end(residual):
     ends = bench_of(residual).run(op_cases.input_codes(residual.graph, 4)).frame_ends
     assert np.diff(ends).tolist() == pytest.approx([residual.cycles] * 3, rel=0.05)
 
 
+@pytest.mark.usefixtures("unoptimized")
 def test_no_frames_give_no_frames(residual):
     (empty,) = bench_of(residual).run([np.zeros((0, 8, 8, 4), int)]).outputs
     assert empty.shape == (0, 1, 1, 3)
 
 
+@pytest.mark.usefixtures("unoptimized")
 def test_line_buffers_load_ahead_and_so_are_never_slower_than_planned():
     plan = make_plan(op_cases.joined(["conv_uneven"]))
     windows = [stage for stage in plan.design.stages if isinstance(stage, Window)]
@@ -87,6 +93,7 @@ def test_line_buffers_load_ahead_and_so_are_never_slower_than_planned():
     assert windows[0].outputs[0].beats <= figures["cycles a frame"] < plan.cycles
 
 
+@pytest.mark.usefixtures("unoptimized")
 def test_a_build_that_lost_a_memory_file_gives_no_numbers(residual, tmp_path):
     bench = bench_of(residual)
     bench.folder = shutil.copytree(bench.folder, tmp_path / "build")

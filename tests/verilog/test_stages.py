@@ -10,6 +10,8 @@ from vecq_hw import ir
 from vecq_hw.hardware import Plan
 from vecq_hw.hardware.lowering import Folding
 
+pytestmark = pytest.mark.usefixtures("unoptimized")
+
 CASES = """
 dense_w1a1 dense_w16a16 dense_wide_input dense_ternary dense_offset conv_w3_prime conv_1d
 depthwise max_2x2 sum_global threshold threshold_shared threshold_wide rescale rescale_wide

@@ -31,6 +31,7 @@ def test_weights_go_to_block_ram_in_every_family_and_the_estimate_holds():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unoptimized")
 def test_yosys_reads_the_modules_as_verilator_does():
     """The bench passes on the design as Yosys elaborates it and writes it back."""
     cases = "conv_w3_prime dense_int8 dense_ternary max_2x2 threshold rescale_wide table add concat"
