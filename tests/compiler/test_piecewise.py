@@ -20,7 +20,7 @@ from vecq_hw.compiler.algebra.lattice import hull_corners
 from vecq_hw.compiler.algebra.lines import Line
 from vecq_hw.errors import FootprintWarning
 from vecq_hw.ir.edges import ROUNDING_MODES
-from vecq_hw.ir.source import Rounding
+from vecq_hw.ir.source import RoundingRule
 from vecq_hw.sim import fast
 
 pytestmark = pytest.mark.filterwarnings("ignore::vecq_hw.errors.SaturationWarning")
@@ -60,7 +60,7 @@ def random_lines(pick, x, levels, denominator):
 def fitted(channels, x, bits, signed, mode):
     """The op as a function in numpy's fast path, and the op."""
     lo = -signed << (bits - 1)
-    op = piecewise.fit(channels, Rounding(mode, lo, lo + (1 << bits) - 1), x)
+    op = piecewise.fit(channels, RoundingRule(mode, lo, lo + (1 << bits) - 1), x)
     builder = ir.Builder()
     graph = builder.finish(builder.add("fit", op, builder.input(x.shape, x.lo, x.hi)))
     return lambda xs: fast.FastSimulator(graph)([xs[:, None, None]])[0][:, 0, 0], op

@@ -15,7 +15,7 @@ from vecq_hw.conversion.comparison.harm import Trial, is_calibrated
 from vecq_hw.conversion.comparison.run import measure_outputs, trial_batches
 from vecq_hw.conversion.model import QuantizedModel
 from vecq_hw.conversion.post_training.equalization import rescue_inputs
-from vecq_hw.conversion.samples import Footprint
+from vecq_hw.conversion.samples import ValueCounts
 from vecq_hw.conversion.sites import Site, find_sites, switched_off
 from vecq_hw.errors import AccuracyWarning, VecQError
 from vecq_hw.quant.batches import Batch, EvenSample, read_batches
@@ -71,7 +71,7 @@ def calibrate(model: nn.Module, batches: Iterable[Any], *, batch_norm: bool = Fa
     rows = kept.rows()
     # A model may take whole batches only, or lack a batch axis. Then it cannot be checked.
     with evaluating(model), contextlib.suppress(VecQError):
-        parts = Footprint.of(model, rows[0]).batches(rows)
+        parts = ValueCounts.of(model, rows[0]).batches(rows)
         if untrained and isinstance(model, QuantizedModel) and rescue_inputs(model, parts):
             measure_ranges(
                 model, parts if isinstance(batches, Iterator) else batches, batch_norm=batch_norm

@@ -17,7 +17,7 @@ from vecq_hw.conversion.kinds import classify
 from vecq_hw.conversion.model import QuantizedModel
 from vecq_hw.conversion.parametrizations import make_weights_plain
 from vecq_hw.conversion.placement import place_quantizers
-from vecq_hw.conversion.post_training.steps import fit_to_data
+from vecq_hw.conversion.post_training.procedure import fit_to_data
 from vecq_hw.conversion.programs import float_model
 from vecq_hw.conversion.progress import Progress, reporting
 from vecq_hw.conversion.refusals import (

@@ -28,14 +28,14 @@ class Split(NamedTuple):
     held_out: list[Batch]
 
 
-class Footprint(NamedTuple):
+class ValueCounts(NamedTuple):
     """How many values a model makes for one sample: in its largest layer, and in all."""
 
     largest: int
     total: int
 
     @classmethod
-    def of(cls, model: nn.Module, batch: Batch) -> Footprint:
+    def of(cls, model: nn.Module, batch: Batch) -> ValueCounts:
         row = first_sample(batch)
         sizes = [x.numel() for x in row]
 
@@ -63,7 +63,7 @@ def split_samples(model: nn.Module, batches: Iterable[Batch]) -> Split:
     """Reads all of `batches`, and keeps an evenly spread part."""
     batches = iter(batches)
     first = next(batches)
-    footprint = Footprint.of(model, first)
+    footprint = ValueCounts.of(model, first)
     sample = EvenSample(footprint.samples)
     for batch in itertools.chain([first], batches):
         sample.add(batch)

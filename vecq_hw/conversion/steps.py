@@ -47,7 +47,7 @@ class Call:
 
 
 @dataclasses.dataclass(frozen=True)
-class Step:
+class QuantizedStep:
     """The layer that replaces a call, and what it asks of the quantizers around it."""
 
     module: nn.Module
@@ -60,7 +60,7 @@ class Step:
     unsigned: bool = False
 
 
-_StepRule = Callable[[Call], Step | None]
+_StepRule = Callable[[Call], QuantizedStep | None]
 _STEPS: dict[str, list[_StepRule]] = collections.defaultdict(list)
 
 

@@ -13,7 +13,7 @@ from vecq_hw._files import StrPath
 from vecq_hw.data import labels
 from vecq_hw.data.columns import ColumnChoice
 from vecq_hw.data.description import DataDescription
-from vecq_hw.data.parts import Request, Stored, StoredParts, read_parts, read_text_parts
+from vecq_hw.data.parts import Request, StoredPart, StoredParts, read_parts, read_text_parts
 from vecq_hw.data.samples import Samples
 from vecq_hw.data.vocabulary import Vocabulary
 from vecq_hw.errors import VecQError
@@ -182,7 +182,7 @@ def _stored_type(samples: Samples) -> str:
     return "pixels" if dtype == np.uint8 else "floats" if dtype.kind == "f" else "integers"
 
 
-def _check_inputs(part: Stored) -> None:
+def _check_inputs(part: StoredPart) -> None:
     x = part.inputs
     if len(x.shape) < 2:
         raise VecQError(f"The inputs in {part.path} have shape {x.shape}. Give one sample per row.")

@@ -16,7 +16,7 @@ _TABLE = r"\.([ct]sv(\.gz)?|xlsx)"
 
 
 @dataclass(frozen=True)
-class Part:
+class PartFiles:
     """Only CIFAR-10 has several files of `inputs`. Only IDX has a file of `labels` apart."""
 
     inputs: Sequence[Path]
@@ -27,15 +27,15 @@ class Part:
         return self.inputs[0]
 
 
-def find_parts(path: Path) -> tuple[Part, Part | None]:
+def find_parts(path: Path) -> tuple[PartFiles, PartFiles | None]:
     """Anything that shows no split is all training part."""
     if path.is_dir():
         return _archives(path) or _tables(path) or _image_folders(path)
     if rows.is_workbook(path) and path.is_file():
-        sheets = {name.lower(): Part([path / name]) for name in rows.sheet_names(path)}
+        sheets = {name.lower(): PartFiles([path / name]) for name in rows.sheet_names(path)}
         if "train" in sheets:
             return sheets["train"], next((sheets[n] for n in TEST_NAMES if n in sheets), None)
-    return Part([path]), None
+    return PartFiles([path]), None
 
 
 def _files(folder: Path) -> list[Path]:
@@ -43,13 +43,13 @@ def _files(folder: Path) -> list[Path]:
         return sorted(f for f in folder.glob("*") if f.is_file() and not f.name.startswith("."))
 
 
-def _archives(folder: Path) -> tuple[Part, Part | None] | None:
+def _archives(folder: Path) -> tuple[PartFiles, PartFiles | None] | None:
     """IDX files or CIFAR-10 batches, also in the subfolders that their archives unpack to."""
     for root in (folder, folder / "raw", folder / "cifar-10-batches-bin"):
         files = _files(root)
         if batches := [file for file in files if re.fullmatch(r"data_batch_\d+\.bin", file.name)]:
             test = [file for file in files if file.name == "test_batch.bin"]
-            return Part(batches), Part(test) if test else None
+            return PartFiles(batches), PartFiles(test) if test else None
         if any(file.name == "data_batch_1" for file in files):
             raise VecQError(
                 f"{root} holds the Python version of CIFAR-10, whose pickles are never loaded. "
@@ -60,7 +60,7 @@ def _archives(folder: Path) -> tuple[Part, Part | None] | None:
     return None
 
 
-def _idx_pair(files: Sequence[Path], split: str) -> Part | None:
+def _idx_pair(files: Sequence[Path], split: str) -> PartFiles | None:
     found = []
     for content in ("images", "labels"):
         pattern = re.compile(rf"({split})[-_.]{content}[-_.]idx")
@@ -75,10 +75,10 @@ def _idx_pair(files: Sequence[Path], split: str) -> Part | None:
             "for training, and one of each for testing."
         )
     inputs, labels = (next(iter(matches.values())) for matches in found)
-    return Part([inputs], labels)
+    return PartFiles([inputs], labels)
 
 
-def _tables(folder: Path) -> tuple[Part, Part | None] | None:
+def _tables(folder: Path) -> tuple[PartFiles, PartFiles | None] | None:
     """Tables that lie beside images only describe those."""
     files = _files(folder)
     train, *tests = (
@@ -92,13 +92,13 @@ def _tables(folder: Path) -> tuple[Part, Part | None] | None:
         raise VecQError(
             f"{folder} needs one train.csv and at most one test.csv. Or name a CSV file itself."
         )
-    return Part(train), Part(test) if test else None
+    return PartFiles(train), PartFiles(test) if test else None
 
 
-def _image_folders(folder: Path) -> tuple[Part, Part | None]:
+def _image_folders(folder: Path) -> tuple[PartFiles, PartFiles | None]:
     if (folder / "train").is_dir():
         test = next((folder / name for name in TEST_NAMES if (folder / name).is_dir()), None)
         # Among other folders, "train" may be a class.
         if test or len(images.class_names(folder)) == 1:
-            return Part([folder / "train"]), Part([test]) if test else None
-    return Part([folder]), None
+            return PartFiles([folder / "train"]), PartFiles([test]) if test else None
+    return PartFiles([folder]), None

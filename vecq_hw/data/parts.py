@@ -10,7 +10,7 @@ import numpy as np
 from vecq_hw.data import arrays, images, readers
 from vecq_hw.data.columns import ColumnChoice, ColumnReader, is_one_hot
 from vecq_hw.data.description import DataDescription
-from vecq_hw.data.folders import TEST_NAMES, Part, find_parts
+from vecq_hw.data.folders import TEST_NAMES, PartFiles, find_parts
 from vecq_hw.data.source import MEMORY_LIMIT, listed, warn
 from vecq_hw.data.table import Column
 from vecq_hw.data.text import read_text_table
@@ -18,7 +18,7 @@ from vecq_hw.errors import VecQError
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
+class StoredPart:
     """`labels` are numbers or names as the file has them, or None."""
 
     path: Path
@@ -28,8 +28,8 @@ class Stored:
 
 @dataclass(frozen=True, eq=False)
 class StoredParts:
-    train: Stored
-    test: Stored | None = None
+    train: StoredPart
+    test: StoredPart | None = None
     #: What the format itself says about the data.
     description: DataDescription = field(default_factory=DataDescription)
     #: The reason for each column that is not used.
@@ -79,7 +79,7 @@ def read_text_parts(path: Path, request: Request) -> StoredParts:
     labelled = request.need_labels or first.labels is not None
     tables = [first, *([read_text_table(test.path, ColumnChoice(), description)] if test else [])]
     parts = [
-        Stored(
+        StoredPart(
             t.path, np.array(t.texts, object), t.label_values() if t.labels and labelled else None
         )
         for t in tables
@@ -93,29 +93,31 @@ def read_text_parts(path: Path, request: Request) -> StoredParts:
     )
 
 
-def _usable(train: Stored, test: Stored) -> Stored | None:
+def _usable(train: StoredPart, test: StoredPart) -> StoredPart | None:
     if test.labels is None and train.labels is not None:
         warn(f"{test.path} has no labels, so a tenth of the training samples is held out instead.")
         return None
     return test if train.labels is not None else replace(test, labels=None)
 
 
-def _from_arrays(part: Part, kind: str) -> Stored:
+def _from_arrays(part: PartFiles, kind: str) -> StoredPart:
     if kind == "cifar":
-        return Stored(part.path, *arrays.read_cifar(part.inputs))
+        return StoredPart(part.path, *arrays.read_cifar(part.inputs))
     labels = arrays.read_idx(part.labels) if part.labels else None
-    return Stored(part.path, readers.stored_array(part.path, kind, ()), labels)
+    return StoredPart(part.path, readers.stored_array(part.path, kind, ()), labels)
 
 
 def _from_npz(path: Path, need_labels: bool) -> StoredParts:
     names = {name.lower() for name in arrays.npz_names(path)}
 
-    def part(*splits: str) -> Stored | None:
+    def part(*splits: str) -> StoredPart | None:
         for split in splits:
             groups = (readers.INPUT_KEYS, readers.LABEL_KEYS)
             x, y = (readers.with_split(keys, split) if split else keys for keys in groups)
             if names.intersection(x) and names.intersection(y):
-                return Stored(path, arrays.read_npz(path, x), arrays.read_npz(path, y, names=True))
+                return StoredPart(
+                    path, arrays.read_npz(path, x), arrays.read_npz(path, y, names=True)
+                )
         return None
 
     if train := part("train", ""):
@@ -126,7 +128,7 @@ def _from_npz(path: Path, need_labels: bool) -> StoredParts:
             "Call them x and y, or x_train, y_train, x_test and y_test."
         )
     keys = [*readers.with_split(readers.INPUT_KEYS, "train"), *readers.INPUT_KEYS]
-    return StoredParts(Stored(path, arrays.read_npz(path, keys), None))
+    return StoredParts(StoredPart(path, arrays.read_npz(path, keys), None))
 
 
 def _from_tables(train: Path, test: Path | None, request: Request) -> StoredParts:
@@ -158,10 +160,10 @@ def _from_tables(train: Path, test: Path | None, request: Request) -> StoredPart
     return StoredParts(first, second, description, reader.left_out([*features, *labels]))
 
 
-def _rows(reader: ColumnReader, features: list[Column], labels: list[Column]) -> Stored:
+def _rows(reader: ColumnReader, features: list[Column], labels: list[Column]) -> StoredPart:
     with np.errstate(over="ignore"):
         inputs = reader.table.numbers(features).astype(np.float32)
-    return Stored(reader.path, inputs, reader.label_values(labels) if labels else None)
+    return StoredPart(reader.path, inputs, reader.label_values(labels) if labels else None)
 
 
 def _from_images(train: Path, test: Path | None, request: Request) -> StoredParts:
@@ -178,14 +180,14 @@ def _from_images(train: Path, test: Path | None, request: Request) -> StoredPart
     classes = images.class_names(train) if labelled else []
     channels, height, width = images.natural_shape(images.find_images(train))
 
-    def part(source: Path) -> Stored:
+    def part(source: Path) -> StoredPart:
         shape = (channels, size or height, size or width)
         files = images.ImageFiles(images.find_images(source), shape, resize=size is not None)
         small = 4 * np.prod(files.shape) < MEMORY_LIMIT // 4
         labels = None
         if labelled and (source is train or images.class_names(source)):
             labels = np.array(classes)[images.class_labels(source, classes)]
-        return Stored(source, files[:] if small else files, labels)
+        return StoredPart(source, files[:] if small else files, labels)
 
     first = part(train)
     description = DataDescription(

@@ -13,7 +13,7 @@ from vecq_hw._files import StrPath
 from vecq_hw.data import arrays, images, labels, rows, text
 from vecq_hw.data.columns import ColumnChoice, ColumnReader
 from vecq_hw.data.description import DataDescription
-from vecq_hw.data.folders import TEST_NAMES, Part, find_parts
+from vecq_hw.data.folders import TEST_NAMES, PartFiles, find_parts
 from vecq_hw.data.header import LABEL_NAMES, name_key
 from vecq_hw.data.samples import scale_pixels
 from vecq_hw.data.source import check_size, opened
@@ -156,10 +156,10 @@ def columns_present(path: Path, choice: ColumnChoice) -> ColumnChoice:
     return ColumnChoice(*([name for name in names if name_key(name) in keys] for names in groups))
 
 
-def tested_part(path: Path, known: DataDescription) -> Part:
+def tested_part(path: Path, known: DataDescription) -> PartFiles:
     """For a model without a description, a folder of images is read whole, whatever is in it."""
     if path.is_dir() and known == DataDescription() and images.holds_images(path):
-        return Part([path])
+        return PartFiles([path])
     train, test = find_parts(path)
     return test or train
 

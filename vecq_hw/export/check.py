@@ -17,7 +17,7 @@ from vecq_hw.export.follower import Follower
 from vecq_hw.export.tidy import Traced
 from vecq_hw.export.tracing import plain_outputs
 from vecq_hw.export.trial_inputs import trial_inputs
-from vecq_hw.export.watching import Call, watching
+from vecq_hw.export.watching import ModuleCall, watching
 from vecq_hw.nn.fixed_point import GridRounding
 
 
@@ -81,7 +81,7 @@ class _Comparison:
     def rounding(self, module: nn.Module, inputs: tuple[Tensor]) -> None:
         self._unrounded.append(inputs[0])
 
-    def layer(self, call: Call) -> None:
+    def layer(self, call: ModuleCall) -> None:
         self._comparing = True
         tensors = self._traced.tensors
         wanted = [(tensors[m], _array(y)) for m, y in call.results().items() if m in tensors]

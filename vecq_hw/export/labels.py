@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from vecq_hw.export.watching import Call, Mark, is_layer
+from vecq_hw.export.watching import Mark, ModuleCall, is_layer
 
 DOMAIN = "vecq_hw.export"
 _OPERATOR = f"{DOMAIN}::Label"
@@ -39,7 +39,7 @@ class _Marker(torch.autograd.Function):
         return graph.op(_OPERATOR, x, label_s=label).setType(x.type())
 
 
-def labelled(call: Call) -> Any:
+def labelled(call: ModuleCall) -> Any:
     """The output of `call`, with a marker on each new tensor while the model is being traced."""
     names_node = is_layer(call.name, call.module)
 

@@ -17,7 +17,7 @@ from brevitas.quant_tensor import IntQuantTensor
 from torch import Tensor, nn
 
 from vecq_hw.errors import UnsupportedError
-from vecq_hw.export.watching import Call
+from vecq_hw.export.watching import ModuleCall
 from vecq_hw.quant._brevitas import (
     BrevitasBinaryQuantOp,
     BrevitasQuantOp,
@@ -34,7 +34,7 @@ class StockQuantizers:
     def __init__(self) -> None:
         self._results: dict[str, list[IntQuantTensor]] = collections.defaultdict(list)
 
-    def record(self, call: Call) -> None:
+    def record(self, call: ModuleCall) -> None:
         is_parameter = isinstance(call.module, ParameterQuantProxyFromInjector)
         if is_parameter and isinstance(call.output, IntQuantTensor) and _is_stock(call.module):
             self._results[call.name].append(call.output.detach())

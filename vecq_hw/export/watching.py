@@ -25,7 +25,7 @@ class Mark(NamedTuple):
     item: int
 
 
-class Call(NamedTuple):
+class ModuleCall(NamedTuple):
     """A module that has just returned."""
 
     name: str
@@ -56,7 +56,9 @@ def is_loop(module: nn.Module) -> bool:
 
 
 @contextlib.contextmanager
-def watching(model: nn.Module, visit: Callable[[Call], Any]) -> Iterator[collections.Counter[str]]:
+def watching(
+    model: nn.Module, visit: Callable[[ModuleCall], Any]
+) -> Iterator[collections.Counter[str]]:
     """Show `visit` each call of a layer or quantizer. What it returns replaces the output.
 
     Yields how often each module has returned so far in the present run of `model`.
@@ -65,7 +67,7 @@ def watching(model: nn.Module, visit: Callable[[Call], Any]) -> Iterator[collect
 
     def hook(name: str, module: nn.Module, inputs: tuple[Any, ...], output: Any) -> Any:
         calls[name] += 1
-        return visit(Call(name, calls[name] - 1, module, inputs, output))
+        return visit(ModuleCall(name, calls[name] - 1, module, inputs, output))
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(model.register_forward_pre_hook(lambda *_: calls.clear()))

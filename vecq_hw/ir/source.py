@@ -19,7 +19,7 @@ Subject = tuple[Literal["Node", "Output"], str]
 
 
 @dataclass(frozen=True)
-class Rounding:
+class RoundingRule:
     """Round by `mode`, then clamp to [lo, hi]."""
 
     mode: str
@@ -54,7 +54,7 @@ class Probe:
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class WeightLayer:
     """A weight layer. `training` is what the file's metadata says about it, often nothing."""
 
     name: str
@@ -70,7 +70,7 @@ class Source:
     #: As compiler/reading/normalize.py leaves it.
     model: onnx.ModelProto
     probes: tuple[Probe, ...]
-    layers: tuple[Layer, ...]
+    layers: tuple[WeightLayer, ...]
     #: For each output, the weight layer that feeds it.
     output_layers: tuple[str | None, ...]
     #: The file as it was read, with any external data inlined.

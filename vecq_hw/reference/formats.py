@@ -11,7 +11,14 @@ import numpy as np
 from vecq_hw.errors import VecQError
 from vecq_hw.reference.rationals import Array
 from vecq_hw.reference.rounding import Rounding
-from vecq_hw.reference.values import Grid, Quantized, Real, Single, constant, with_rank
+from vecq_hw.reference.values import (
+    QuantizerOutput,
+    Real,
+    ScaledIntegers,
+    Single,
+    constant,
+    with_rank,
+)
 
 _FORMAT = re.compile(
     r"(?:ap_)?(?P<unsigned>u?)(?:int|fixed<)(?P<bits>\d+)"
@@ -38,4 +45,6 @@ def stated(name: str, x: Single, text: str, decide: Callable[[Rounding], Array])
     if not x.track:
         return Single(codes, track=False) * scale
     most = max(-lo, lo + 2**bits - 1)
-    return Quantized(Grid(codes, with_rank(constant(scale), codes.ndim), most), True, (name, False))
+    return QuantizerOutput(
+        ScaledIntegers(codes, with_rank(constant(scale), codes.ndim), most), True, (name, False)
+    )

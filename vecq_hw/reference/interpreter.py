@@ -12,9 +12,9 @@ import numpy as np
 
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.reference import formats, model, runtime
-from vecq_hw.reference.model import Graph, Node
+from vecq_hw.reference.model import FileGraph, FileNode
 from vecq_hw.reference.moves import transposed
-from vecq_hw.reference.operators import OPERATORS, Call, movement
+from vecq_hw.reference.operators import OPERATORS, NodeCall, movement
 from vecq_hw.reference.operators.quantizers import QUANTIZERS
 from vecq_hw.reference.rationals import Array
 from vecq_hw.reference.rounding import Rounding
@@ -37,7 +37,7 @@ _WEIGHT_INPUTS = {
 }
 
 
-class Weights(NamedTuple):
+class QuantizedWeights(NamedTuple):
     """What a weight quantizer gives. `scale` broadcasts against `values`."""
 
     layer: str
@@ -63,8 +63,8 @@ class Reference:
         self.formats = dict(input_formats or {})
         #: The samples that the file takes in one run.
         self.batch = max((port.shape[0] for port in self.graph.inputs if port.shape), default=1)
-        self._constants: dict[Graph, dict[str, Real]] = {}
-        self._folded: dict[Node, list[Real]] = {}
+        self._constants: dict[FileGraph, dict[str, Real]] = {}
+        self._folded: dict[FileNode, list[Real]] = {}
 
     def run(
         self, inputs: Mapping[str, Array], *, float32: bool = False, hook: Hook | None = None
@@ -110,7 +110,7 @@ class Reference:
             y = y.reshape(-1, *y.shape[2:])
         return y[:count]
 
-    def weights(self) -> Iterator[Weights]:
+    def weights(self) -> Iterator[QuantizedWeights]:
         """The quantized weights of every layer. The model must have run before."""
         writers = self.graph.writers
         known = self.constants(self.graph) | {
@@ -129,9 +129,9 @@ class Reference:
                     grid = known[node.outputs[0]].grid
                     by_axis = grid and node.kind == "DequantizeLinear"
                     scale = grid.scale if grid and by_axis else known[node.inputs[1]]
-                    yield Weights(title, node.name, values, scale.floats[0])
+                    yield QuantizedWeights(title, node.name, values, scale.floats[0])
 
-    def constants(self, graph: Graph) -> dict[str, Real]:
+    def constants(self, graph: FileGraph) -> dict[str, Real]:
         if graph not in self._constants:
             self._constants[graph] = {name: constant(x) for name, x in graph.constants.items()}
         return self._constants[graph]
@@ -149,7 +149,9 @@ class _Run:
         codes = self.hook(rounding)
         return rounding.codes() if codes is None else codes.astype(rounding.dtype, copy=False)
 
-    def graph(self, graph: Graph, inputs: Sequence[Real], outer: Mapping[str, Real]) -> list[Real]:
+    def graph(
+        self, graph: FileGraph, inputs: Sequence[Real], outer: Mapping[str, Real]
+    ) -> list[Real]:
         own = {port.name: x for port, x in zip(graph.inputs, inputs, strict=True)}
         values = ChainMap(own, self.reference.constants(graph), dict(outer))
         last_reader = {name: node for node in graph.nodes for name in node.reads}
@@ -160,18 +162,18 @@ class _Run:
                     own.pop(name, None)
         return [values[name] for name in graph.outputs]
 
-    def _node(self, node: Node, values: Mapping[str, Real]) -> list[Real]:
+    def _node(self, node: FileNode, values: Mapping[str, Real]) -> list[Real]:
         folded = self.reference._folded
         if node in folded:
             return folded[node]
 
-        def run_body(body: Graph, inputs: Sequence[Real], turn: int | None) -> list[Real]:
+        def run_body(body: FileGraph, inputs: Sequence[Real], turn: int | None) -> list[Real]:
             outer = {name: values[name] for name in body.outer}
             return replace(self, turn=turn).graph(body, inputs, outer)
 
         try:
             inputs = [values[name] if name else None for name in node.inputs]
-            call = Call(node, inputs, self.reference.opset, self.float32, self.decide, run_body)
+            call = NodeCall(node, inputs, self.reference.opset, self.float32, self.decide, run_body)
             results = _evaluate(call)
         except (ValueError, LookupError, TypeError, ArithmeticError) as error:
             cause = f"the reference cannot evaluate this {node.kind} ({error}), so it is unverified"
@@ -183,7 +185,7 @@ class _Run:
         return results
 
 
-def _evaluate(call: Call) -> list[Real]:
+def _evaluate(call: NodeCall) -> list[Real]:
     node = call.node
     if node.proto.domain.endswith("channels_last") or node.kind == "MaxPoolNHWC":
         return [_channels_last(call)]
@@ -196,7 +198,7 @@ def _evaluate(call: Call) -> list[Real]:
     return runtime.evaluate(call)
 
 
-def _is_exact_on_constants(call: Call) -> bool:
+def _is_exact_on_constants(call: NodeCall) -> bool:
     kind, operands = call.node.kind, call.operands
     if kind in (*QUANTIZERS, "MultiThreshold", "DebugMarker") or (
         OPERATORS[kind].__module__ == movement.__name__ and kind != "Pad"
@@ -211,7 +213,7 @@ def _is_exact_on_constants(call: Call) -> bool:
     return min(sizes) <= _EXACT_CONSTANT_SIZE
 
 
-def _channels_last(call: Call) -> Real:
+def _channels_last(call: NodeCall) -> Real:
     """qonnx's channels-last operators, whose weights have their channels last too."""
     kind, rank = call.node.kind.removesuffix("NHWC"), len(call[0].dims)
     inputs = list(call.inputs)

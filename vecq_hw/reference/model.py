@@ -18,7 +18,7 @@ ROUND_AND_CLIP = "Round and Clip"
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class FileNode:
     name: str
     kind: str
     inputs: tuple[str, ...]
@@ -34,7 +34,7 @@ class Node:
 
 
 @dataclass(frozen=True)
-class Port:
+class FileInput:
     name: str
     #: An open size is 1.
     shape: tuple[int, ...]
@@ -42,15 +42,15 @@ class Port:
 
 
 @dataclass(frozen=True, eq=False)
-class Graph:
-    inputs: list[Port]
+class FileGraph:
+    inputs: list[FileInput]
     outputs: list[str]
     constants: dict[str, Array]
     #: Those that the outputs need, each after the writers of its inputs.
-    nodes: list[Node] = field(default_factory=list)
+    nodes: list[FileNode] = field(default_factory=list)
 
     @property
-    def writers(self) -> dict[str, Node]:
+    def writers(self) -> dict[str, FileNode]:
         return {name: node for node in self.nodes for name in node.outputs}
 
     @property
@@ -59,14 +59,14 @@ class Graph:
         return {name for node in self.nodes for name in node.reads} - own
 
 
-def read(content: bytes) -> tuple[Graph, int]:
+def read(content: bytes) -> tuple[FileGraph, int]:
     """The model's graph, and the version of the standard operators that it is written in."""
     model = onnx.ModelProto.FromString(content)
     versions = [entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")]
     return _graph(model.graph, is_body=False), versions[0] if versions else 13
 
 
-def _graph(proto: onnx.GraphProto, is_body: bool) -> Graph:
+def _graph(proto: onnx.GraphProto, is_body: bool) -> FileGraph:
     constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in proto.initializer}
     inputs = [_port(info) for info in proto.input if info.name not in constants]
     nodes = [_node(part) for node in proto.node for part in spelled_out(node)]
@@ -81,10 +81,10 @@ def _graph(proto: onnx.GraphProto, is_body: bool) -> Graph:
     needed = set(_in_order(writers, outputs))
     # The file's own order is kept as far as it is a valid one.
     names = [name for name, node in writers.items() if node in needed and name]
-    return Graph(inputs, outputs, constants, list(_in_order(writers, names)))
+    return FileGraph(inputs, outputs, constants, list(_in_order(writers, names)))
 
 
-def _clipped_quantizers(writers: dict[str, Node]) -> dict[str, Node]:
+def _clipped_quantizers(writers: dict[str, FileNode]) -> dict[str, FileNode]:
     """A QuantizeLinear and a Clip on its codes are one quantizer, with the limits as inputs."""
     found = {}
     for name, node in writers.items():
@@ -95,8 +95,8 @@ def _clipped_quantizers(writers: dict[str, Node]) -> dict[str, Node]:
     return found
 
 
-def _in_order(writers: dict[str, Node], wanted: list[str]) -> Iterator[Node]:
-    seen: set[Node] = set()
+def _in_order(writers: dict[str, FileNode], wanted: list[str]) -> Iterator[FileNode]:
+    seen: set[FileNode] = set()
     pending = [(writers[name], False) for name in reversed(wanted) if name in writers]
     while pending:
         node, ready = pending.pop()
@@ -108,18 +108,18 @@ def _in_order(writers: dict[str, Node], wanted: list[str]) -> Iterator[Node]:
             pending += [(writers[name], False) for name in node.reads if name in writers]
 
 
-def _port(info: onnx.ValueInfoProto) -> Port:
+def _port(info: onnx.ValueInfoProto) -> FileInput:
     tensor = info.type.tensor_type
     dtype = helper.tensor_dtype_to_np_dtype(tensor.elem_type or onnx.TensorProto.FLOAT)
-    return Port(info.name, tuple(max(dim.dim_value, 1) for dim in tensor.shape.dim), dtype)
+    return FileInput(info.name, tuple(max(dim.dim_value, 1) for dim in tensor.shape.dim), dtype)
 
 
-def _node(proto: onnx.NodeProto) -> Node:
+def _node(proto: onnx.NodeProto) -> FileNode:
     attributes = {attribute.name: _attribute(attribute) for attribute in proto.attribute}
     name = proto.name or f"{proto.op_type} {proto.output[0]}"
     own = onnx.NodeProto()
     own.CopyFrom(proto)  # so that the rest of the file is not kept alive
-    return Node(name, proto.op_type, tuple(proto.input), tuple(proto.output), attributes, own)
+    return FileNode(name, proto.op_type, tuple(proto.input), tuple(proto.output), attributes, own)
 
 
 def _attribute(proto: onnx.AttributeProto) -> Any:

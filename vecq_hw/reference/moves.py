@@ -10,7 +10,16 @@ import numpy as np
 
 from vecq_hw.reference.primitives import FLOAT64, Bounds, Precision
 from vecq_hw.reference.rationals import Array, Rationals
-from vecq_hw.reference.values import Grid, Real, Shape, Single, Stored, gathered, sampled, spread
+from vecq_hw.reference.values import (
+    Real,
+    ScaledIntegers,
+    Shape,
+    Single,
+    Stored,
+    gathered,
+    sampled,
+    spread,
+)
 
 #: Rearranges an array of any type, and leaves its first axis alone.
 Move = Callable[[Array], Array]
@@ -35,7 +44,7 @@ class Moved(Selection):
     def __init__(self, x: Real, move: Move) -> None:
         self.x, self.move, self.varying = x, move, x.varying
         if x.grid and (scale := self._moved_scale(x.grid.scale)):
-            self.grid = Grid(move(x.grid.codes), scale, x.grid.magnitude)
+            self.grid = ScaledIntegers(move(x.grid.codes), scale, x.grid.magnitude)
         self.shape = self.grid.codes.shape if self.grid else self.floats.shape
 
     def sources(self, index: Array) -> Iterator[tuple[Array, Real, Array]]:
@@ -144,7 +153,7 @@ class Padded(Joined):
         if grid and grid.scale.shape[axis] == 1 and (fill == 0 or _is_floor(fill, grid)):
             ends = (run.floats.astype(grid.codes.dtype) for run in (before, after))
             codes = concatenated([next(ends), grid.codes, next(ends)], axis)
-            self.grid = Grid(codes, grid.scale, grid.magnitude)
+            self.grid = ScaledIntegers(codes, grid.scale, grid.magnitude)
 
     def _joined(self, arrays: Sequence[Array]) -> Array:
         before, middle, after = arrays
@@ -159,7 +168,7 @@ class Largest(Selection):
         self.x, self.varying, self.shape = x, x.varying, (x.shape[0], *x.shape[2:])
         if x.grid and x.grid.scale.shape[1] == 1 and (x.grid.scale.floats > 0).all():
             scale = reshaped(x.grid.scale, x.grid.scale.shape[2:])
-            self.grid = Grid(x.grid.codes.max(axis=1), scale, x.grid.magnitude)
+            self.grid = ScaledIntegers(x.grid.codes.max(axis=1), scale, x.grid.magnitude)
 
     def sources(self, index: Array) -> Iterator[tuple[Array, Real, Array]]:
         """Only of the elements that have one clear winner."""
@@ -256,6 +265,6 @@ def _run_of(value: Array, count: int, axis: int, rank: int) -> Array:
     return value.reshape(len(value), *[1] * (rank - 1)).repeat(count, axis)
 
 
-def _is_floor(fill: float, grid: Grid) -> bool:
+def _is_floor(fill: float, grid: ScaledIntegers) -> bool:
     """The padding of a max pool stays the lowest of values under a positive scale."""
     return fill == -np.inf and bool((grid.scale.floats > 0).all())

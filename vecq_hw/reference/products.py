@@ -6,7 +6,15 @@ import numpy as np
 
 from vecq_hw.reference.primitives import Bounds, Precision
 from vecq_hw.reference.rationals import Array, Rationals, sums_of_products
-from vecq_hw.reference.values import Grid, Quantized, Real, Single, constant, spread, with_rank
+from vecq_hw.reference.values import (
+    QuantizerOutput,
+    Real,
+    ScaledIntegers,
+    Single,
+    constant,
+    spread,
+    with_rank,
+)
 
 #: The products that are held in fractions at one time.
 _BLOCK = 1 << 20
@@ -30,7 +38,7 @@ class Product(Real):
             if max(most, a.grid.magnitude, b.grid.magnitude) <= 1 << 53:
                 dtype = np.float32 if max(most, x.grid.magnitude) <= 1 << 24 else np.float64
                 sums = _multiplied(_codes(a, dtype), _codes(b, dtype))
-                self.grid = Grid(sums, a.grid.scale * b.grid.scale, most)
+                self.grid = ScaledIntegers(sums, a.grid.scale * b.grid.scale, most)
 
     def _floats(self) -> Array:
         return _multiplied(self.a.floats, self.b.floats)
@@ -77,7 +85,9 @@ def product(a: Real, b: Real) -> Real:
 def summed(x: Real) -> Real:
     """Along the axis before the last, which keeps the size 1."""
     ones = np.ones((1, 1, x.shape[-2]), np.float32)
-    return product(Quantized(Grid(ones, with_rank(constant(1), 3), 1), varying=False), x)
+    return product(
+        QuantizerOutput(ScaledIntegers(ones, with_rank(constant(1), 3), 1), varying=False), x
+    )
 
 
 def _multiplied(a: Array, b: Array) -> Array:

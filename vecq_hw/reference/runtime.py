@@ -6,11 +6,11 @@ import numpy as np
 import onnx
 from onnx import helper
 
-from vecq_hw.reference.operators.call import Call, array_of
+from vecq_hw.reference.operators.call import NodeCall, array_of
 from vecq_hw.reference.values import Real, Single, constant
 
 
-def evaluate(call: Call) -> list[Real]:
+def evaluate(call: NodeCall) -> list[Real]:
     """The node's results. Its operands are constants, or belong to a float32 run."""
     import onnxruntime
 

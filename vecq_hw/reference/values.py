@@ -27,7 +27,7 @@ _LOOSE = Precision(2.0**-22)
 
 
 @dataclass(frozen=True)
-class Grid:
+class ScaledIntegers:
     """Whole numbers of at most `magnitude`, held in floats, times a constant `scale`."""
 
     codes: Array
@@ -40,7 +40,7 @@ class Real:
     #: Whether it depends on the model's inputs.
     varying: bool
     #: Known for quantized values, on which a layer's sums are exact in floats.
-    grid: Grid | None = None
+    grid: ScaledIntegers | None = None
     #: Set where the value is one sum or look-up, though it is not computed as one. See curves.py.
     is_root = False
 
@@ -158,10 +158,12 @@ class Stored(Real):
         return Rationals(gathered(self.data, distinct, self.shape), which)
 
 
-class Quantized(Real):
+class QuantizerOutput(Real):
     """What a quantizer gives. `origin` is the `key` of its rounding."""
 
-    def __init__(self, grid: Grid, varying: bool, origin: tuple[str, bool] | None = None) -> None:
+    def __init__(
+        self, grid: ScaledIntegers, varying: bool, origin: tuple[str, bool] | None = None
+    ) -> None:
         self.grid, self.shape, self.varying, self.origin = grid, grid.codes.shape, varying, origin
 
     def _bounds(self, precision: Precision) -> Bounds:
@@ -221,7 +223,7 @@ class Formula(Real):
             x, factor = operands[::-1] if name == "mul" and not operands[0].grid else operands
             if x.grid and not factor.varying and x.shape == self.shape:
                 scale = Formula(name, x.grid.scale, factor)
-                self.grid = Grid(x.grid.codes, scale, x.grid.magnitude)
+                self.grid = ScaledIntegers(x.grid.codes, scale, x.grid.magnitude)
 
     def _floats(self) -> Array:
         return np.asarray(self.primitive.floats(*(x.floats for x in self.operands)))

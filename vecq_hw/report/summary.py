@@ -11,7 +11,7 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.data.description import DataDescription
 from vecq_hw.data.source import listed
-from vecq_hw.ir.source import Layer
+from vecq_hw.ir.source import WeightLayer
 
 _MOST_NAMES = 20
 _LONGEST_NAME = 48
@@ -58,7 +58,7 @@ def data_facts(data: dict[str, Any]) -> list[tuple[str, str]]:
     return facts
 
 
-def weight_layers(graph: ir.Graph) -> list[tuple[Layer, ir.Node]]:
+def weight_layers(graph: ir.Graph) -> list[tuple[WeightLayer, ir.Node]]:
     nodes = {node.output: node for node in graph.walk()}
     return [(layer, nodes[layer.output]) for layer in (graph.source.layers if graph.source else ())]
 
@@ -88,7 +88,7 @@ def _data(description: DataDescription) -> dict[str, Any]:
     return asdict(replace(description, vocabulary=None)) | {"vocabulary": words and len(words)}
 
 
-def _row(graph: ir.Graph, layer: Layer, node: ir.Node) -> dict[str, Any]:
+def _row(graph: ir.Graph, layer: WeightLayer, node: ir.Node) -> dict[str, Any]:
     op = node.op
     assert isinstance(op, ir.Conv | ir.Embedding) and graph.source
     probe = next((p for p in graph.source.probes if p.layer == layer.name), None)

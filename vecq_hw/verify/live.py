@@ -16,7 +16,7 @@ from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.ir.source import Probe
 from vecq_hw.reference import FLOAT32, Rounding
-from vecq_hw.reference.interpreter import Weights
+from vecq_hw.reference.interpreter import QuantizedWeights
 from vecq_hw.reference.values import Real
 from vecq_hw.verify.comparison import Batch, Pairing, as_indexed, names
 from vecq_hw.verify.result import Difference
@@ -141,7 +141,7 @@ class TorchCheck:
         return turns[min(self._calls[probe], len(turns) - 1)]
 
 
-def _closest(ours: Weights, candidates: Sequence[Array]) -> Array | None:
+def _closest(ours: QuantizedWeights, candidates: Sequence[Array]) -> Array | None:
     """The model's tensor that is most like `ours`. A tool may have changed the order of axes."""
     shape = ours.values.shape
     views = [
@@ -156,12 +156,12 @@ def _closest(ours: Weights, candidates: Sequence[Array]) -> Array | None:
     return next((x for x in views if not _unequal(ours, x).any()), views[0]) if views else None
 
 
-def _unequal(ours: Weights, theirs: Array) -> Array:
+def _unequal(ours: QuantizedWeights, theirs: Array) -> Array:
     step = np.abs(ours.scale).astype(np.float32)
     return ~(np.abs(ours.values - theirs) <= np.minimum(step / 2, _SCALE_ERROR * np.abs(theirs)))
 
 
-def _weight_differences(ours: Weights, theirs: Array) -> Iterator[Difference]:
+def _weight_differences(ours: QuantizedWeights, theirs: Array) -> Iterator[Difference]:
     for where in map(tuple, np.argwhere(_unequal(ours, theirs))[:1].tolist()):
         values = float(ours.values[where]), float(theirs[where])
         yield Difference(ours.layer, ours.node, None, where, "torch", *values, "weights")

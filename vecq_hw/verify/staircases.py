@@ -21,7 +21,7 @@ from vecq_hw.reference import FLOAT64, Rounding
 from vecq_hw.reference.curves import Curves, curves
 from vecq_hw.reference.moves import Picked
 from vecq_hw.reference.rationals import each
-from vecq_hw.reference.values import Quantized, Real, Single, Stored, sampled
+from vecq_hw.reference.values import QuantizerOutput, Real, Single, Stored, sampled
 from vecq_hw.verify.comparison import Pairing, as_indexed, names
 from vecq_hw.verify.made_up import ForcedRun
 from vecq_hw.verify.result import Difference
@@ -76,13 +76,13 @@ class StaircaseCheck:
     def _same_root(self, root: Real, route: Route) -> bool:
         """Whether both went back equally far. The compiler may have simplified the way."""
         node = self.run.writers.get(route.root)
-        if isinstance(root, Quantized) and root.origin:
+        if isinstance(root, QuantizerOutput) and root.origin:
             before = self.pairing.probe(root.origin)
             is_state = node is None and self.probe.looped and bool(before and before.looped)
             return is_state or bool(before and before.tensor == route.root)
         looked_up = node is None or isinstance(node.op, ir.Scan | ir.Embedding)
         looked_up |= node is not None and ends_loop(self.run, node)
-        if isinstance(root, Quantized | Picked | Stored):
+        if isinstance(root, QuantizerOutput | Picked | Stored):
             return looked_up
         ends_here = route.root == self.probe.tensor and self.run.owners[route.root] is self.probe
         return not looked_up and (ends_here or route.root not in self.run.owners)

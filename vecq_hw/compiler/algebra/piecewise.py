@@ -21,7 +21,7 @@ from vecq_hw.compiler.algebra.exact import each
 from vecq_hw.compiler.algebra.lattice import hull_corners
 from vecq_hw.compiler.algebra.lines import Line
 from vecq_hw.compiler.algebra.staircase import boundaries, exact_code
-from vecq_hw.ir.source import Rounding
+from vecq_hw.ir.source import RoundingRule
 from vecq_hw.ir.types import LIMIT, InvalidGraphError
 
 #: A line whose multiplier outgrows 62 bits is cut in so many parts. Halving it saves two bits.
@@ -42,7 +42,7 @@ class _Piece(NamedTuple):
 
 
 def fit(
-    channels: list[list[Line]], rounding: Rounding, x: ir.Tensor, *, may_cut: bool = True
+    channels: list[list[Line]], rounding: RoundingRule, x: ir.Tensor, *, may_cut: bool = True
 ) -> ir.Piecewise | ir.Rescale | None:
     """An op with one row for each of `channels` that gives the code of every value of `x`."""
     if rounding.mode not in _ALIKE_ACROSS_ZERO:
@@ -71,7 +71,7 @@ def _valid(op: ir.Piecewise, x: ir.Tensor) -> ir.Piecewise | ir.Rescale | None:
     return None
 
 
-def shortened(channels: list[list[Line]], rounding: Rounding) -> tuple[list[list[Line]], float]:
+def shortened(channels: list[list[Line]], rounding: RoundingRule) -> tuple[list[list[Line]], float]:
     """Lines with 60-bit gains, which always fit, and how far those are from the given ones."""
 
     def short(line: Line) -> Line:
@@ -88,7 +88,7 @@ def shortened(channels: list[list[Line]], rounding: Rounding) -> tuple[list[list
     return result, float(max(abs(a.at(x) - b.at(x)) for a, b in pairs for x in (a.first, a.last)))
 
 
-def _end_codes(line: Line, rounding: Rounding) -> tuple[int, int]:
+def _end_codes(line: Line, rounding: RoundingRule) -> tuple[int, int]:
     return exact_code(line.at(line.first), rounding), exact_code(line.at(line.last), rounding)
 
 
@@ -167,7 +167,7 @@ class _Conditions:
         return None
 
 
-def _conditions(line: Line, rounding: Rounding, clamp: tuple[int, int]) -> _Conditions:
+def _conditions(line: Line, rounding: RoundingRule, clamp: tuple[int, int]) -> _Conditions:
     codes = _end_codes(line, rounding)
     ends = list(zip((line.first, line.last), codes, strict=True))
     reach = [(x, code) for x, code in ends if code > clamp[0]]
@@ -191,7 +191,7 @@ def _conditions(line: Line, rounding: Rounding, clamp: tuple[int, int]) -> _Cond
 
 
 def _pieces(
-    lines: list[Line], rounding: Rounding, clamp: tuple[int, int], parts: int
+    lines: list[Line], rounding: RoundingRule, clamp: tuple[int, int], parts: int
 ) -> list[_Piece] | None:
     """Each piece takes in as many neighbouring lines as it can."""
     found: list[tuple[_Conditions, _Piece]] = []
@@ -206,7 +206,7 @@ def _pieces(
     return [conditions.narrowest(piece) for conditions, piece in found]
 
 
-def _in_parts(line: Line, rounding: Rounding, parts: int) -> list[Line]:
+def _in_parts(line: Line, rounding: RoundingRule, parts: int) -> list[Line]:
     """Parts with equally many steps."""
     if parts == 1 or not line.gain:
         return [line]

@@ -14,7 +14,7 @@ from vecq_hw.compiler.algebra.expr import Affine, Expr
 from vecq_hw.compiler.algebra.slopes import is_monotone
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import SIGN
-from vecq_hw.ir.source import Rounding
+from vecq_hw.ir.source import RoundingRule
 from vecq_hw.sim.edges import round_codes
 
 #: The most steps, over all channels, that one quantizer may have.
@@ -33,7 +33,9 @@ class Staircase:
     values: Array
 
 
-def find(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> ir.Threshold | Staircase:
+def find(
+    expr: Expr, rounding: RoundingRule, x: ir.Tensor, channels: int
+) -> ir.Threshold | Staircase:
     """The code of `expr` for every value of `x`, as thresholds if each channel is monotone."""
     if (line := expr.clamped_line()) is not None:
         return _solve_line(*line, rounding, x)
@@ -41,7 +43,7 @@ def find(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> ir.Thre
     return as_threshold(steps, x) or steps
 
 
-def tabulate(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> Array:
+def tabulate(expr: Expr, rounding: RoundingRule, x: ir.Tensor, channels: int) -> Array:
     """The code of every value of `x` in every channel, for when codes outnumber values."""
     if channels * (x.hi - x.lo + 1) > MAX_STEPS >> 3:
         raise TooManyStepsError
@@ -49,16 +51,16 @@ def tabulate(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> Arr
     return _codes_at(expr, rounding, c.ravel(), values.ravel()).reshape(channels, -1)
 
 
-def exact_code(value: Fraction, rounding: Rounding) -> int:
+def exact_code(value: Fraction, rounding: RoundingRule) -> int:
     limited = min(max(value, Fraction(rounding.lo - 1)), Fraction(rounding.hi + 1))
     return min(max(round_exactly(limited, rounding.mode), rounding.lo), rounding.hi)
 
 
-def exact_codes(values: Array, rounding: Rounding) -> Array:
+def exact_codes(values: Array, rounding: RoundingRule) -> Array:
     return integers(each(lambda value: exact_code(value, rounding), values))
 
 
-def float_codes(values: Array, rounding: Rounding) -> Array:
+def float_codes(values: Array, rounding: RoundingRule) -> Array:
     return np.clip(round_codes(values, rounding.mode), rounding.lo, rounding.hi).astype(np.int64)
 
 
@@ -85,7 +87,7 @@ def _span(sign: Array, x: ir.Tensor) -> tuple[Array, Array]:
 
 
 def _solve_line(
-    gain: Array, offset: Array, lo: Array, hi: Array, rounding: Rounding, x: ir.Tensor
+    gain: Array, offset: Array, lo: Array, hi: Array, rounding: RoundingRule, x: ir.Tensor
 ) -> ir.Threshold:
     sign = np.where(gain < 0, -1, 1)
     slope = np.abs(gain)
@@ -122,7 +124,7 @@ def _exact_crossings(
 
 
 def _enclosed_codes(
-    expr: Expr, rounding: Rounding, channel: Array, lo: Array, hi: Array
+    expr: Expr, rounding: RoundingRule, channel: Array, lo: Array, hi: Array
 ) -> tuple[Array, Array, Array]:
     """The least and the greatest code from `lo` to `hi`, and the direction."""
     least, most, direction = expr.enclose(channel, lo, hi)
@@ -140,14 +142,14 @@ def _enclosed_codes(
     return float_codes(least, rounding), float_codes(most, rounding), direction
 
 
-def _codes_at(expr: Expr, rounding: Rounding, channel: Array, x: Array) -> Array:
+def _codes_at(expr: Expr, rounding: RoundingRule, channel: Array, x: Array) -> Array:
     codes, most, _ = _enclosed_codes(expr, rounding, channel, x, x)
     unsure = codes != most
     codes[unsure] = exact_codes(expr.exact(channel[unsure], x[unsure]), rounding)
     return codes
 
 
-def _search(expr: Expr, rounding: Rounding, x: ir.Tensor, channels: int) -> Staircase:
+def _search(expr: Expr, rounding: RoundingRule, x: ir.Tensor, channels: int) -> Staircase:
     """Halve every interval until it is proven to hold no step, or is one step."""
     c = np.arange(channels)
     a, b = np.full(channels, x.lo), np.full(channels, x.hi)

@@ -18,7 +18,7 @@ from vecq_hw.compiler.tensors.context import Context, Handler
 from vecq_hw.compiler.tensors.formula import Formula
 from vecq_hw.compiler.tensors.values import Activation, Constant, Unquantized, Value
 from vecq_hw.ir import Array
-from vecq_hw.ir.source import Rounding
+from vecq_hw.ir.source import RoundingRule
 
 #: Longer lists of thresholds become a multiply-shift, if one hits them all.
 _SHORT_LIST = 15
@@ -33,7 +33,7 @@ def _multi_threshold(cx: Context) -> Value:
     if isinstance(x, Unquantized) and not x.has_format:
         placed = np.asarray(x.filled_with(rows).formula.right, np.intp)
         counted = replace(x, formula=Formula("count", x.formula, _as_float32(table)[placed]))
-        codes = quantizers.codes_of(Term(cx, counted), Rounding("ROUND", 0, table.shape[1]))
+        codes = quantizers.codes_of(Term(cx, counted), RoundingRule("ROUND", 0, table.shape[1]))
     else:
         codes = Term(cx, _counted(cx, quantizers.to_be_rounded(Term(cx, x)), table, rows))
     scale, bias = cx.attribute("out_scale", 1), cx.attribute("out_bias", 0)

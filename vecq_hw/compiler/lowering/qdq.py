@@ -24,7 +24,7 @@ from vecq_hw.compiler.tensors.values import (
     Value,
 )
 from vecq_hw.ir import Array
-from vecq_hw.ir.source import Rounding
+from vecq_hw.ir.source import RoundingRule
 
 #: Adding this and taking it away again drops the last bits of a float64 Softmax. So equal logits
 #: give a tie wherever exact arithmetic does, whichever math library computes them.
@@ -108,9 +108,9 @@ def _quantize(cx: Context) -> Value:
     x, scale, code_type, zero = cx.operand(0), _scale(cx).spread, _code_type(cx), _zero_point(cx)
     ends = limits(NARROW_TYPES[code_type])
     lo, hi = (int(cx.constant(i).value.item()) if cx.has(i) else ends[i - 3] for i in (3, 4))
-    rounding = Rounding("ROUND", min(lo, hi), hi)
+    rounding = RoundingRule("ROUND", min(lo, hi), hi)
     if isinstance(x, Constant):
-        wide = Rounding("ROUND", lo - int(zero.max()), hi - int(zero.min()))
+        wide = RoundingRule("ROUND", lo - int(zero.max()), hi - int(zero.min()))
         codes = quantizers.weight_codes(cx, scale, Constant(np.zeros((), np.float32)), wide)
         codes = np.clip(codes.astype(np.int32) + zero, lo, hi)
         return Constant(codes.astype(helper.tensor_dtype_to_np_dtype(code_type)))
@@ -125,7 +125,7 @@ def _quantize(cx: Context) -> Value:
     return quantizers.codes_of(steps + number(zero), rounding).value
 
 
-def _with_odd_zero_point(steps: Term, zero: Array, rounding: Rounding) -> Activation:
+def _with_odd_zero_point(steps: Term, zero: Array, rounding: RoundingRule) -> Activation:
     """Ties go to even before the zero point is added, so only its even part can go in earlier."""
     cx, odd = steps.cx, zero & 1
     x = quantizers.to_be_rounded(steps + number(zero - odd))

@@ -24,9 +24,9 @@ from vecq_hw.compiler.tensors.values import (
 )
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import ROUNDING_MODES, SIGN
-from vecq_hw.ir.source import FIRST_ROUNDING, Probe, Rounding
+from vecq_hw.ir.source import FIRST_ROUNDING, Probe, RoundingRule
 
-_BIPOLAR = Rounding(SIGN, 0, 1)
+_BIPOLAR = RoundingRule(SIGN, 0, 1)
 _CHUNK = 1 << 16
 
 
@@ -59,7 +59,7 @@ def checked_scale(cx: Context, i: int = 1) -> Constant:
     return scale
 
 
-def codes_of(x: Term, rounding: Rounding, output: str | None = None) -> Term:
+def codes_of(x: Term, rounding: RoundingRule, output: str | None = None) -> Term:
     """Round `x`. The result's real value is the code itself."""
     cx = x.cx
     if isinstance(x.value, Unquantized):
@@ -96,7 +96,7 @@ def probed(
     return codes
 
 
-def weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: Rounding) -> Array:
+def weight_codes(cx: Context, scale: Constant, zero: Constant, rounding: RoundingRule) -> Array:
     """In float64, and exactly wherever that comes close to a boundary."""
     x = cx.constant(0)
     if not np.isfinite(x.value).all():
@@ -147,7 +147,7 @@ def _weights(cx: Context, codes: Array, scale: Constant, zero: Constant, bipolar
 def _quant(cx: Context) -> Value:
     scale, zero, bits = checked_scale(cx), cx.constant(2), _bits(cx, 3)
     bipolar = bits == 1 and bool(cx.attribute("signed", 1))
-    rounding = _BIPOLAR if bipolar else Rounding(_mode(cx, "ROUND"), *_limits(cx, bits, 1))
+    rounding = _BIPOLAR if bipolar else RoundingRule(_mode(cx, "ROUND"), *_limits(cx, bits, 1))
     if isinstance(cx.operand(0), Constant):
         return _weights(cx, weight_codes(cx, scale, zero, rounding), scale, zero, bipolar)
     codes = codes_of(Term(cx, cx.operand(0)) / scale + zero, rounding)
@@ -174,13 +174,13 @@ def _trunc(cx: Context) -> Value:
     scale, zero, mode = checked_scale(cx), cx.constant(2), _mode(cx, "FLOOR")
     unlimited = (-(1 << 48), 1 << 48)
     x = Term(cx, cx.activation()) / scale + zero
-    whole = codes_of(x, Rounding("ROUND", *unlimited), cx.node.output[0] + FIRST_ROUNDING)
+    whole = codes_of(x, RoundingRule("ROUND", *unlimited), cx.node.output[0] + FIRST_ROUNDING)
     if len(cx.node.input) == 5:
         divisor = Fraction(2) ** (_bits(cx, 3) - _bits(cx, 4))
-        return real_value(codes_of(whole / divisor, Rounding(mode, *unlimited)) - zero, scale)
+        return real_value(codes_of(whole / divisor, RoundingRule(mode, *unlimited)) - zero, scale)
     after = checked_scale(cx, 4)
     divisors = number(2 ** np.rint(np.log2(exact.floats(after.value) / scale.value)))
-    codes = codes_of(whole / divisors, Rounding(mode, *_limits(cx, _bits(cx, 5), 0)))
+    codes = codes_of(whole / divisors, RoundingRule(mode, *_limits(cx, _bits(cx, 5), 0)))
     return real_value(codes - Term(cx, zero) / divisors, after)
 
 
@@ -188,7 +188,7 @@ def _round_clip(cx: Context) -> Value:
     lo, hi = (cx.constant(i).exact.item() for i in (1, 2))
     if lo.denominator != 1 or hi.denominator != 1:
         raise cx.refusal("it clips rounded values at a fraction", "clip at whole numbers")
-    return codes_of(Term(cx, cx.activation()), Rounding("ROUND", int(lo), int(hi))).value
+    return codes_of(Term(cx, cx.activation()), RoundingRule("ROUND", int(lo), int(hi))).value
 
 
 HANDLERS: dict[str, Handler] = {

@@ -28,7 +28,7 @@ from vecq_hw.compiler.tensors.values import (
     Value,
 )
 from vecq_hw.ir import Array
-from vecq_hw.ir.source import Layer
+from vecq_hw.ir.source import WeightLayer
 
 _MAX_WEIGHT_BITS = 24
 #: Fractions with no quantizer count as floats if they need more bits than this.
@@ -100,7 +100,7 @@ def _rows_on_grid(
 def _record(cx: Context, weights: QuantizedConstant, output: ir.Tensor, scale: Array) -> None:
     training = cx.metadata.get(weights.origin)
     known = training if isinstance(training, dict) else {}
-    cx.findings.layers.append(Layer(cx.node.name, output, exact.floats(scale), known))
+    cx.findings.layers.append(WeightLayer(cx.node.name, output, exact.floats(scale), known))
 
 
 def _mac(

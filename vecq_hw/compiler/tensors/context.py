@@ -20,7 +20,7 @@ from vecq_hw.compiler.tensors.values import (
     Value,
 )
 from vecq_hw.errors import UnsupportedError
-from vecq_hw.ir.source import Layer, Probe, Subject
+from vecq_hw.ir.source import Probe, Subject, WeightLayer
 
 
 class InputLayoutError(Exception):
@@ -36,7 +36,7 @@ class Findings:
     """What lowering learns beside the graph. A Scan's body shares it with the outer graph."""
 
     probes: list[Probe] = field(default_factory=list)
-    layers: list[Layer] = field(default_factory=list)
+    layers: list[WeightLayer] = field(default_factory=list)
     inexact: list[str] = field(default_factory=list)
     #: The bounds that `inexact` tells of. See `Source.error_bounds`.
     error_bounds: dict[Subject, float] = field(default_factory=dict)

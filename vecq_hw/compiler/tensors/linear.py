@@ -20,7 +20,7 @@ from vecq_hw.compiler.tensors import chords
 from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.values import Activation
 from vecq_hw.ir import Array
-from vecq_hw.ir.source import Rounding
+from vecq_hw.ir.source import RoundingRule
 
 _TABLE_ENTRIES = 1 << 17
 
@@ -186,7 +186,7 @@ def _in_pieces(
         unit = _rounding_unit(float(largest), bits)
         errors = errors.plus_integer_error(float(unit) / 2)
     scaled = [[Line(a.first, a.last, a.gain / unit, a.offset / unit) for a in c] for c in channels]
-    op = piecewise.fit(scaled, Rounding("ROUND", -(1 << bits), 1 << bits), x.tensor)
+    op = piecewise.fit(scaled, RoundingRule("ROUND", -(1 << bits), 1 << bits), x.tensor)
     if op is None:
         return None
     gain = np.full(x.tensor.channels, unit, object)

@@ -15,7 +15,7 @@ from vecq_hw.compiler.tensors.context import Context
 from vecq_hw.compiler.tensors.values import Activation
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import SIGN
-from vecq_hw.ir.source import Rounding
+from vecq_hw.ir.source import RoundingRule
 from vecq_hw.ir.types import LIMIT
 
 #: Thresholds and tables of fewer bytes per channel than this are not worth replacing.
@@ -24,7 +24,7 @@ _SHORT_LIST_BYTES = 60
 _LONG_LIST_BYTES = 64
 
 
-def requantize(cx: Context, x: Activation, rounding: Rounding) -> ir.Tensor:
+def requantize(cx: Context, x: Activation, rounding: RoundingRule) -> ir.Tensor:
     """The codes that `rounding` gives for `x`, which is measured in steps of one code."""
     bound = float(x.errors.integer.max())
     distinct, classes = channel_classes(x.expr)
@@ -51,7 +51,7 @@ def requantize(cx: Context, x: Activation, rounding: Rounding) -> ir.Tensor:
     return result
 
 
-def _integer_line(expr: Expr, rounding: Rounding, x: ir.Tensor) -> ir.Rescale | None:
+def _integer_line(expr: Expr, rounding: RoundingRule, x: ir.Tensor) -> ir.Rescale | None:
     """Where nothing is left to round, however many codes there are."""
     form = expr.clamped_line()
     if form is None or rounding.mode == SIGN or not all(map(exact.is_integer, form[:2])):
@@ -65,7 +65,7 @@ def _integer_line(expr: Expr, rounding: Rounding, x: ir.Tensor) -> ir.Rescale | 
 
 
 def _exact_ops(
-    expr: Expr, rounding: Rounding, x: ir.Tensor, rows: int, already_inexact: bool
+    expr: Expr, rounding: RoundingRule, x: ir.Tensor, rows: int, already_inexact: bool
 ) -> list[ir.Pointwise]:
     """A chain of ops with one row for each of the `rows` channels of `expr`."""
     if whole := _integer_line(expr, rounding, x):
@@ -93,7 +93,7 @@ def _beats(op: ir.Piecewise | ir.Rescale, listed: list[ir.Pointwise], channels: 
     return bool(wanted and op.constant_bytes < size)
 
 
-def _listed(expr: Expr, rounding: Rounding, x: ir.Tensor, rows: int) -> list[ir.Pointwise]:
+def _listed(expr: Expr, rounding: RoundingRule, x: ir.Tensor, rows: int) -> list[ir.Pointwise]:
     """Find every step, and hit them with a Rescale, or else keep them as thresholds or a table."""
     try:
         steps = staircase.find(expr, rounding, x, rows)
@@ -133,7 +133,7 @@ def _changes_nothing(op: ir.Pointwise, x: ir.Tensor) -> bool:
 
 
 def _approximate(
-    cx: Context, x: Activation, rounding: Rounding
+    cx: Context, x: Activation, rounding: RoundingRule
 ) -> tuple[Activation, Array, list[ir.Pointwise], float]:
     """Where no exact form is in reach: the widest multipliers, with the bound on their error."""
     distinct, classes = channel_classes(x.expr)

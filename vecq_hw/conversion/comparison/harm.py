@@ -13,7 +13,7 @@ from vecq_hw.conversion.comparison.errors import OutputGaps
 from vecq_hw.conversion.comparison.fixes import Change, advise
 from vecq_hw.conversion.comparison.result import QuantizerHarm
 from vecq_hw.conversion.model import QuantizedModel
-from vecq_hw.conversion.post_training.layers import Solution, find_targets, float_moments
+from vecq_hw.conversion.post_training.layer_rounding import Solution, find_targets, float_moments
 from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_form
 from vecq_hw.conversion.sites import Site, switched_off
 from vecq_hw.quant.activations import ActivationQuantizer

@@ -18,7 +18,7 @@ from vecq_hw.conversion.comparison.harm import Trial, is_calibrated
 from vecq_hw.conversion.comparison.result import Comparison
 from vecq_hw.conversion.comparison.twins import layer_errors, original_twin
 from vecq_hw.conversion.programs import float_model
-from vecq_hw.conversion.samples import Footprint
+from vecq_hw.conversion.samples import ValueCounts
 from vecq_hw.conversion.sites import find_sites
 from vecq_hw.errors import AccuracyWarning, VecQError
 from vecq_hw.quant.batches import Batch, EvenSample, read_batches
@@ -121,7 +121,7 @@ def measure_outputs(
 
 
 def trial_batches(model: nn.Module, rows: Sequence[Batch]) -> list[Batch]:
-    footprint = Footprint.of(model, rows[0])
+    footprint = ValueCounts.of(model, rows[0])
     count = min(len(rows), max(_LEAST_IN_A_TRIAL, _VALUES_IN_A_TRIAL // footprint.total))
     return footprint.batches([rows[i * len(rows) // count] for i in range(count)], least=1)
 

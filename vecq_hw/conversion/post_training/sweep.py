@@ -12,7 +12,7 @@ from torch import nn
 
 from vecq_hw.conversion.kinds import Kind
 from vecq_hw.conversion.model import QuantizedModel
-from vecq_hw.conversion.post_training.layers import Target, float_moments, pools
+from vecq_hw.conversion.post_training.layer_rounding import LayerToRound, float_moments, pools
 from vecq_hw.conversion.post_training.lockstep import lockstep
 from vecq_hw.conversion.post_training.matrices import MatrixForm, has_matrix_form
 from vecq_hw.conversion.post_training.moments import Moments
@@ -27,7 +27,7 @@ from vecq_hw.quant.running import run_example
 def sweep(
     model: nn.Module,
     twin: nn.Module,
-    targets: Mapping[str, Target],
+    targets: Mapping[str, LayerToRound],
     data: Split,
     advance: Callable[[], None],
 ) -> None:
@@ -81,7 +81,7 @@ def _inside_steps(model: nn.Module) -> dict[str, Any]:
 
 def _round_the_irregular(
     twin: nn.Module,
-    targets: Mapping[str, Target],
+    targets: Mapping[str, LayerToRound],
     batches: Sequence[Batch],
     advance: Callable[[], None],
 ) -> list[str]:

@@ -9,7 +9,7 @@ import torch
 from torch import fx
 
 from vecq_hw.conversion.kinds import CARRIERS, Kind, is_concatenation, operands
-from vecq_hw.conversion.steps import Call, Step, step_for
+from vecq_hw.conversion.steps import Call, QuantizedStep, step_for
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.nn.norms import (
     FinalUnitLength,
@@ -25,7 +25,7 @@ _NEGLIGIBLE_LENGTH = 1e-8
 
 
 @step_for("layernorm", "rmsnorm")
-def _layer_norm(call: Call) -> Step | None:
+def _layer_norm(call: Call) -> QuantizedStep | None:
     if (bits := _bits(call)) is None:
         return None
     centred = call.node.meta["operation"] == "layernorm"
@@ -37,7 +37,7 @@ def _layer_norm(call: Call) -> Step | None:
 
 
 @step_for("groupnorm")
-def _group_norm(call: Call) -> Step | None:
+def _group_norm(call: Call) -> QuantizedStep | None:
     if (bits := _bits(call)) is None:
         return None
     settings = len(call.node.meta["shape"]) - 2, True, _given(call.option("eps", 4), 1e-5), bits
@@ -48,7 +48,7 @@ def _group_norm(call: Call) -> Step | None:
 
 
 @step_for("instancenorm")
-def _instance_norm(call: Call) -> Step | None:
+def _instance_norm(call: Call) -> QuantizedStep | None:
     if call.option("track_running_stats") or call.option("use_input_stats", 5) is False:
         return None  # It is an affine map.
     if (bits := _bits(call)) is None:
@@ -62,7 +62,7 @@ def _instance_norm(call: Call) -> Step | None:
 
 
 @step_for("batchnorm", "syncbatchnorm")
-def _batch_norm(call: Call) -> Step | None:
+def _batch_norm(call: Call) -> QuantizedStep | None:
     """Without running statistics, a device that sees one sample has only that one's."""
     if call.option("running_mean", 1) is not None or (bits := _bits(call)) is None:
         return None
@@ -78,13 +78,13 @@ def _batch_norm(call: Call) -> Step | None:
 
 
 @step_for("normalize")
-def _unit_length(call: Call) -> Step | None:
+def _unit_length(call: Call) -> QuantizedStep | None:
     if _given(call.option("p", 1), 2) != 2 or (bits := _bits(call)) is None:
         return None
     axes, eps = _given(call.option("dim", 2), 1), _given(call.option("eps", 3), 1e-12)
     if isinstance(axes, int) and eps <= _NEGLIGIBLE_LENGTH and _is_an_output(call.node):
         reads_a_layer = call.operands[0].meta["kind"] is Kind.LAYER
-        return Step(FinalUnitLength(axes, eps), quantized_input=not reads_a_layer)
+        return QuantizedStep(FinalUnitLength(axes, eps), quantized_input=not reads_a_layer)
     return _step(VecQUnitLength([axes] if isinstance(axes, int) else axes, eps, bits), call)
 
 
@@ -97,11 +97,11 @@ def _bits(call: Call) -> int | None:
     return call.settings.act_bits if len(call.operands) == 1 else None
 
 
-def _step(layer: VecQNorm, call: Call, *args: Any) -> Step:
+def _step(layer: VecQNorm, call: Call, *args: Any) -> QuantizedStep:
     return norm_step(layer, call, call.operands[0], *args)
 
 
-def norm_step(layer: VecQNorm, call: Call, x: fx.Node, *args: Any) -> Step:
+def norm_step(layer: VecQNorm, call: Call, x: fx.Node, *args: Any) -> QuantizedStep:
     """Also widens a residual sum that only norms and further sums read to the norm's own bits.
 
     No weights multiply it, and the norm would magnify its rounding in every quiet token.
@@ -111,7 +111,7 @@ def norm_step(layer: VecQNorm, call: Call, x: fx.Node, *args: Any) -> Step:
         total = operands(total)[0]
     if _is_sum(total) and _leads_only_to(total, call.node):
         total.meta["least_bits"] = layer.input.quantizer.bits
-    return Step(layer, (x, *args), quantized_input=False)
+    return QuantizedStep(layer, (x, *args), quantized_input=False)
 
 
 def _is_sum(node: fx.Node) -> bool:

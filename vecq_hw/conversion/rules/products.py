@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from vecq_hw.conversion.steps import Call, Step, step_for
+from vecq_hw.conversion.steps import Call, QuantizedStep, step_for
 from vecq_hw.nn import VecQIdentity
 
 
@@ -32,11 +32,11 @@ class ProductWithConstant(nn.Module):
 
 
 @step_for("matmul")
-def _matrix_product(call: Call) -> Step | None:
+def _matrix_product(call: Call) -> QuantizedStep | None:
     """The tracer has spelled every product so, with any constant second."""
     if len(call.operands) == 2:
-        return Step(MatrixProduct())
+        return QuantizedStep(MatrixProduct())
     pair: Any = call.node.args
     if len(pair) != 2 or len(pair[1].meta["shape"]) < 3 or not (bits := call.settings.act_bits):
         return None
-    return Step(ProductWithConstant(bits), pair)
+    return QuantizedStep(ProductWithConstant(bits), pair)

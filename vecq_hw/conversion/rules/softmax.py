@@ -7,7 +7,7 @@ from typing import Any
 from torch import fx
 
 from vecq_hw.conversion.kinds import CARRIERS, Kind, ends_the_model, operands, option
-from vecq_hw.conversion.steps import Call, Step, step_for
+from vecq_hw.conversion.steps import Call, QuantizedStep, step_for
 from vecq_hw.nn.softmax import Extra, VecQSoftmax
 
 #: A logit that is filled with this or less is meant to be left out.
@@ -16,7 +16,7 @@ _FINE_BITS = 12
 
 
 @step_for("softmax", "logsoftmax")
-def _softmax(call: Call) -> Step | None:
+def _softmax(call: Call) -> QuantizedStep | None:
     bits, node = call.settings.act_bits, call.node
     if bits is None or (ends_the_model(node) and not _is_masked(call)):
         return None
@@ -27,7 +27,9 @@ def _softmax(call: Call) -> Step | None:
     _keep_expectation_fine(call)
     log = "log" in node.meta["operation"]
     layer = VecQSoftmax(axis, bits, log, extras)
-    return Step(layer, (call.operands[0], *others), quantized_input=False, unsigned=not log)
+    return QuantizedStep(
+        layer, (call.operands[0], *others), quantized_input=False, unsigned=not log
+    )
 
 
 def _keep_expectation_fine(call: Call) -> None:

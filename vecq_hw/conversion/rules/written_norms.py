@@ -15,7 +15,7 @@ from torch import fx
 
 from vecq_hw.conversion.kinds import Kind, operands, option
 from vecq_hw.conversion.rules.norms import norm_step
-from vecq_hw.conversion.steps import Call, Step, step_for
+from vecq_hw.conversion.steps import Call, QuantizedStep, step_for
 from vecq_hw.nn.norms import Divisor, VecQNorm
 
 _POWERS = {"sqrt": 0.5, "rsqrt": -0.5, "reciprocal": -1.0, "square": 2.0}
@@ -36,7 +36,7 @@ class _Spread:
 
 
 @step_for("mul")
-def _written_norm(call: Call) -> Step | None:
+def _written_norm(call: Call) -> QuantizedStep | None:
     """The tracer has restated division, var, std and norm in the operations that are read here."""
     reader = _Reader(call)
     for top, factor in itertools.permutations(call.operands, 2):

@@ -3,7 +3,6 @@
 from vecq_hw.reference.operators import (
     elementwise,
     finn,
-    layers,
     loops,
     movement,
     norms,
@@ -11,10 +10,11 @@ from vecq_hw.reference.operators import (
     quantizers,
     ranking,
     resizing,
+    windows,
 )
-from vecq_hw.reference.operators.call import OPERATORS, Call
+from vecq_hw.reference.operators.call import OPERATORS, NodeCall
 
 __all__ = [
-    "OPERATORS", "Call", "elementwise", "finn", "layers", "loops", "movement", "norms", "qdq",
-    "quantizers", "ranking", "resizing",
+    "OPERATORS", "NodeCall", "elementwise", "finn", "loops", "movement", "norms", "qdq",
+    "quantizers", "ranking", "resizing", "windows",
 ]  # fmt: skip

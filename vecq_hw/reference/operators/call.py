@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from vecq_hw.reference.model import Graph, Node
+from vecq_hw.reference.model import FileGraph, FileNode
 from vecq_hw.reference.rationals import Array
 from vecq_hw.reference.rounding import Rounding
 from vecq_hw.reference.values import Real, Stored, constant
@@ -17,10 +17,10 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Call:
+class NodeCall:
     """One evaluation of a node. `call[i]` is its input `i`."""
 
-    node: Node
+    node: FileNode
     inputs: Sequence[Real | None]
     opset: int
     #: Whether all arithmetic is to be in float32, and not only that on a model input.
@@ -28,7 +28,7 @@ class Call:
     #: Gives the codes to go on with at an activation's quantizer.
     decide: Callable[[Rounding], Array]
     #: Runs a loop's body on its inputs, in the given turn.
-    run_body: Callable[[Graph, Sequence[Real], int | None], list[Real]]
+    run_body: Callable[[FileGraph, Sequence[Real], int | None], list[Real]]
 
     def __getitem__(self, i: int) -> Real:
         if (x := self.optional(i)) is None:
@@ -64,7 +64,7 @@ class Call:
         return compute() if x.varying else x.remembered((self.node, *key), compute)
 
 
-Operator = Callable[[Call], Real | list[Real]]
+Operator = Callable[[NodeCall], Real | list[Real]]
 OPERATORS: dict[str, Operator] = {}
 
 

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw.reference.moves import reshaped
-from vecq_hw.reference.operators.call import OPERATORS, Call, operator
+from vecq_hw.reference.operators.call import OPERATORS, NodeCall, operator
 from vecq_hw.reference.values import Number, Real, Single, apply, constant
 
 _UNARY = "Abs Atan Ceil Cos Erf Exp Floor Log Round Sigmoid Sign Sin Softplus Sqrt Tanh"
@@ -18,12 +18,12 @@ _CHAINS |= {"Max": "max", "Min": "min", "And": "min", "Or": "max"}
 
 
 @operator(*_UNARY.split())
-def _unary(call: Call) -> Real:
+def _unary(call: NodeCall) -> Real:
     return apply(call.node.kind.lower(), call[0])
 
 
 @operator(*_CHAINS)
-def _chain(call: Call) -> Real:
+def _chain(call: NodeCall) -> Real:
     return functools.reduce(functools.partial(apply, _CHAINS[call.node.kind]), call.operands)
 
 
@@ -52,7 +52,7 @@ def _exponential_unit(x: Real, alpha: Real, width: Number = 1) -> Real:
     return _positive(x) + (apply("exp", _negative(x) / width) - 1) * alpha
 
 
-def _gelu(call: Call, x: Real) -> Real:
+def _gelu(call: NodeCall, x: Real) -> Real:
     if call.get("approximate") != "tanh":
         return x * (apply("erf", x / apply("sqrt", 2)) + 1) / 2
     pi = apply("atan", 1) * 4
@@ -60,7 +60,7 @@ def _gelu(call: Call, x: Real) -> Real:
     return x * (apply("tanh", cubic * apply("sqrt", constant(2) / pi)) + 1) / 2
 
 
-def _batch_norm(call: Call, x: Real) -> Real:
+def _batch_norm(call: NodeCall, x: Real) -> Real:
     gain, bias, mean, variance = (
         reshaped(call[i], (-1, *[1] * (len(x.dims) - 2))) for i in range(1, 5)
     )
@@ -68,12 +68,12 @@ def _batch_norm(call: Call, x: Real) -> Real:
     return (x - mean) * factor + bias
 
 
-def _clip(call: Call, x: Real) -> Real:
+def _clip(call: NodeCall, x: Real) -> Real:
     lo, hi = call.optional(1), call.optional(2)
     return _clipped(x, lo or call.number("min", -np.inf), hi or call.number("max", np.inf))
 
 
-Formula = Callable[[Call, Real], Real]
+Formula = Callable[[NodeCall, Real], Real]
 
 #: In float32 these have one right result, bit for bit.
 _PLAIN: dict[str, Formula] = {
@@ -120,7 +120,7 @@ def _only(truth: Real, x: Real) -> Real:
     return y
 
 
-def _evaluate(formula: Formula, loose: bool, call: Call) -> Real:
+def _evaluate(formula: Formula, loose: bool, call: NodeCall) -> Real:
     x = call[0]
     return formula(call, x.loosened() if loose and isinstance(x, Single) else x)
 

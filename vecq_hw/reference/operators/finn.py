@@ -10,9 +10,9 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw.reference.moves import reshaped, transposed
-from vecq_hw.reference.operators.call import OPERATORS, Call, array_of, operator
-from vecq_hw.reference.operators.layers import Axis, windows
+from vecq_hw.reference.operators.call import OPERATORS, NodeCall, array_of, operator
 from vecq_hw.reference.operators.quantizers import rounded, value_of
+from vecq_hw.reference.operators.windows import Axis, windows
 from vecq_hw.reference.primitives import FLOAT64, Bounds, Operand, Precision, Primitive
 from vecq_hw.reference.products import product
 from vecq_hw.reference.rationals import Array
@@ -48,7 +48,7 @@ def _counter(table: Array) -> Primitive:
 
 
 @operator("MultiThreshold")
-def _multi_threshold(call: Call) -> Real:
+def _multi_threshold(call: NodeCall) -> Real:
     x, table = call[0], array_of(call[1])
     rank, layout = len(x.dims), call.get("data_layout", "")
     if "C" in layout:
@@ -65,7 +65,7 @@ def _multi_threshold(call: Call) -> Real:
 
 
 @operator("Im2Col")
-def _im2col(call: Call) -> Real:
+def _im2col(call: NodeCall) -> Real:
     x, pads = transposed(call[0], (0, 3, 1, 2)), call.get("pad_amount", [0] * 4)
     settings = call.get("kernel_size"), call.get("stride"), call.get("dilations", [1, 1])
     axes = [Axis(*column) for column in zip(x.dims[2:], *settings, pads[:2], pads[2:], strict=True)]
@@ -74,13 +74,13 @@ def _im2col(call: Call) -> Real:
 
 
 @operator("XnorPopcountMatMul")
-def _popcount(call: Call) -> Real:
+def _popcount(call: NodeCall) -> Real:
     signs = call.once(1, lambda: call[1] * 2 - 1)
     return (product(call[0] * 2 - 1, signs) + signs.dims[0]) / 2
 
 
 @operator("QuantAvgPool2d")
-def _quantized_average(call: Call) -> Real:
+def _quantized_average(call: NodeCall) -> Real:
     """A window's sum, rounded, and then shifted down to `obits`: a Trunc of version 1."""
     size, last = call.get("kernel"), call.get("data_layout") == "NHWC"
 
@@ -98,5 +98,5 @@ def _quantized_average(call: Call) -> Real:
 
 
 @operator("DebugMarker")
-def _marker(call: Call) -> Real:
+def _marker(call: NodeCall) -> Real:
     return call[0]

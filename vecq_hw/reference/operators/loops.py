@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
-from vecq_hw.reference.model import Graph
+from vecq_hw.reference.model import FileGraph
 from vecq_hw.reference.moves import joined, moved, reshaped, taken
-from vecq_hw.reference.operators.call import Call, array_of, operator
-from vecq_hw.reference.values import Grid, Quantized, Real, Single, Stored, with_rank
+from vecq_hw.reference.operators.call import NodeCall, array_of, operator
+from vecq_hw.reference.values import (
+    QuantizerOutput,
+    Real,
+    ScaledIntegers,
+    Single,
+    Stored,
+    with_rank,
+)
 
 
 @operator("Scan")
-def _scan(call: Call) -> list[Real]:
-    body: Graph = call.get("body")
+def _scan(call: NodeCall) -> list[Real]:
+    body: FileGraph = call.get("body")
     count = len(call.inputs) - call.get("num_scan_inputs")
     sequences = call.operands[count:]
     axes = [call.axis(a, count + i) for i, a in enumerate(_setting(call, "input_axes"))]
@@ -41,12 +48,12 @@ def _scan(call: Call) -> list[Real]:
     return [*states, *(_stacked(list(ys[::-1] if back else ys), axis) for ys, axis, back in stacks)]
 
 
-def _setting(call: Call, name: str) -> list[int]:
+def _setting(call: NodeCall, name: str) -> list[int]:
     count = call.get("num_scan_inputs") if name.startswith("input") else len(call.node.outputs)
     return list(call.get(f"scan_{name}", [0] * count))
 
 
-def _is_handed_on(body: Graph, i: int) -> bool:
+def _is_handed_on(body: FileGraph, i: int) -> bool:
     """Whether a state never changes, as when it carries the weights."""
     name, writers = body.outputs[i], body.writers
     while name in writers and writers[name].kind == "Identity":
@@ -64,7 +71,9 @@ def _for_each_run(x: Real, runs: int, float32: bool) -> Real:
 def _slice(x: Real, axis: int, place: int) -> Real:
     if x.grid and x.grid.scale.shape[axis] == 1:
         scale = taken(x.grid.scale, np.array(0), axis)
-        return Quantized(Grid(x.grid.codes.take(place, axis), scale, x.grid.magnitude), x.varying)
+        return QuantizerOutput(
+            ScaledIntegers(x.grid.codes.take(place, axis), scale, x.grid.magnitude), x.varying
+        )
     return moved(x, lambda a: a[(slice(None),) * axis + (place,)])
 
 
@@ -78,4 +87,6 @@ def _stacked(steps: list[Real], axis: int) -> Real:
         return joined([reshaped(x, dims) for x in steps], axis + 1)
     codes = np.stack([grid.codes for grid in grids], axis + 1)
     most = max(grid.magnitude for grid in grids)
-    return Quantized(Grid(codes, with_rank(grids[0].scale, codes.ndim), most), steps[0].varying)
+    return QuantizerOutput(
+        ScaledIntegers(codes, with_rank(grids[0].scale, codes.ndim), most), steps[0].varying
+    )

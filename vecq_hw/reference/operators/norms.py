@@ -6,12 +6,12 @@ import math
 from collections.abc import Sequence
 
 from vecq_hw.reference.moves import reshaped
-from vecq_hw.reference.operators.call import Call, operator
-from vecq_hw.reference.operators.layers import reduced
+from vecq_hw.reference.operators.call import NodeCall, operator
+from vecq_hw.reference.operators.windows import reduced
 from vecq_hw.reference.values import Real, apply
 
 
-def _standardized(call: Call, x: Real, axes: Sequence[int], centred: bool = True) -> Real:
+def _standardized(call: NodeCall, x: Real, axes: Sequence[int], centred: bool = True) -> Real:
     count = math.prod(x.dims[axis] for axis in axes)
     x = x - reduced(x, axes, "sum") / count if centred else x
     variance = reduced(x * x, axes, "sum") / count
@@ -19,7 +19,7 @@ def _standardized(call: Call, x: Real, axes: Sequence[int], centred: bool = True
 
 
 @operator("LayerNormalization", "RMSNormalization")
-def _layer_norm(call: Call) -> Real:
+def _layer_norm(call: NodeCall) -> Real:
     x, bias = call[0], call.optional(2)
     axes = range(call.axis(call.get("axis", -1)) - 1, len(x.dims))
     y = _standardized(call, x, axes, centred=call.node.kind == "LayerNormalization") * call[1]
@@ -27,7 +27,7 @@ def _layer_norm(call: Call) -> Real:
 
 
 @operator("InstanceNormalization", "GroupNormalization")
-def _group_norm(call: Call) -> Real:
+def _group_norm(call: NodeCall) -> Real:
     """The gains are for the channels, or in opset 18 for the groups."""
     dims = call[0].dims
     y = _standardized(call, reshaped(call[0], (dims[0], call.get("num_groups", dims[1]), -1)), [2])
@@ -36,7 +36,7 @@ def _group_norm(call: Call) -> Real:
 
 
 @operator("LpNormalization")
-def _unit_length(call: Call) -> Real:
+def _unit_length(call: NodeCall) -> Real:
     """Zeros stay zeros. No other length that float32 scales can give is as small as the floor."""
     if call.get("p", 2) != 2:
         raise ValueError("its length is not the Euclidean one")

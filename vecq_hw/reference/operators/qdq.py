@@ -8,13 +8,21 @@ import numpy as np
 from onnx import TensorProto, helper
 
 from vecq_hw.reference.moves import reshaped, taken
-from vecq_hw.reference.operators.call import Call, array_of, operator
+from vecq_hw.reference.operators.call import NodeCall, array_of, operator
 from vecq_hw.reference.operators.quantizers import rounded, value_of
 from vecq_hw.reference.rationals import Array
-from vecq_hw.reference.values import Grid, Quantized, Real, Single, apply, constant, with_rank
+from vecq_hw.reference.values import (
+    QuantizerOutput,
+    Real,
+    ScaledIntegers,
+    Single,
+    apply,
+    constant,
+    with_rank,
+)
 
 
-def _along_axis(call: Call, parameter: Real) -> Real:
+def _along_axis(call: NodeCall, parameter: Real) -> Real:
     """A scale or a zero point, shaped to broadcast against the operand."""
     if math.prod(parameter.dims) == 1:
         return reshaped(parameter, ())
@@ -24,19 +32,19 @@ def _along_axis(call: Call, parameter: Real) -> Real:
     return reshaped(parameter, (-1, *[1] * (len(call[0].dims) - axis)))
 
 
-def _zero_point(call: Call) -> Array:
+def _zero_point(call: NodeCall) -> Array:
     if (zero := call.optional(2)) is None:
         return np.zeros((), np.float32)
     return array_of(_along_axis(call, constant(array_of(zero).astype(np.float32))))
 
 
-def _code_type(call: Call) -> np.dtype[np.generic]:
+def _code_type(call: NodeCall) -> np.dtype[np.generic]:
     if (zero := call.optional(2)) is not None:
         return array_of(zero).dtype
     return np.dtype(helper.tensor_dtype_to_np_dtype(call.get("output_dtype") or TensorProto.UINT8))
 
 
-def _limits(call: Call) -> tuple[int, int]:
+def _limits(call: NodeCall) -> tuple[int, int]:
     """Those of the type, or of a Clip on the codes. See model.py."""
     unsigned, _, bits = _code_type(call).name.partition("int")
     lo = 0 if unsigned else -(2 ** (int(bits) - 1))
@@ -45,7 +53,7 @@ def _limits(call: Call) -> tuple[int, int]:
 
 
 @operator("QuantizeLinear")
-def _quantize_linear(call: Call) -> Real:
+def _quantize_linear(call: NodeCall) -> Real:
     x, scale, zero, limits = call[0], _along_axis(call, call[1]), _zero_point(call), _limits(call)
     odd = zero % 2 == 1
     if isinstance(x, Single):
@@ -62,17 +70,17 @@ def _quantize_linear(call: Call) -> Real:
 
 
 @operator("DequantizeLinear")
-def _dequantize_linear(call: Call) -> Real:
+def _dequantize_linear(call: NodeCall) -> Real:
     x, scale, zero = call[0], _along_axis(call, call[1]), _zero_point(call)
     one = with_rank(constant(1), len(x.shape))
     if not x.varying:
         codes = (array_of(x).astype(np.float64) - zero)[None]
         most = float(np.abs(codes).max(initial=0))
         codes = codes.astype(np.float32 if most <= 1 << 24 else np.float64)
-        return Quantized(Grid(codes, one, most), varying=False) * scale
+        return QuantizerOutput(ScaledIntegers(codes, one, most), varying=False) * scale
     steps = x - constant(zero)
     if not isinstance(x, Single) and x.quantum >= 1:
         codes = x.grid.codes if x.grid and (x.grid.scale.floats == 1).all() else x.floats
         most = float(np.abs(codes).max() + np.abs(zero).max())
-        steps.grid = Grid(codes - zero, one, most)
+        steps.grid = ScaledIntegers(codes - zero, one, most)
     return steps * scale

@@ -8,11 +8,18 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw.reference.model import ROUND_AND_CLIP
-from vecq_hw.reference.operators.call import Call, array_of, operator
+from vecq_hw.reference.operators.call import NodeCall, array_of, operator
 from vecq_hw.reference.operators.movement import sliced
 from vecq_hw.reference.rationals import Array
 from vecq_hw.reference.rounding import MODES, Rounding
-from vecq_hw.reference.values import Grid, Quantized, Real, Single, constant, with_rank
+from vecq_hw.reference.values import (
+    QuantizerOutput,
+    Real,
+    ScaledIntegers,
+    Single,
+    constant,
+    with_rank,
+)
 
 QUANTIZERS = (
     "Quant",
@@ -33,14 +40,14 @@ def _whole_number(x: Real) -> int:
     return int(array_of(x).flat[0])
 
 
-def _limits(call: Call, bits: int, narrow: bool) -> tuple[int, int]:
+def _limits(call: NodeCall, bits: int, narrow: bool) -> tuple[int, int]:
     narrow = bool(call.get("narrow", narrow))
     if call.get("signed", True):
         return -(2 ** (bits - 1)) + narrow, 2 ** (bits - 1) - 1
     return 0, 2**bits - 1 - narrow
 
 
-def _mode(call: Call, default: str) -> str:
+def _mode(call: NodeCall, default: str) -> str:
     mode = str(call.get("rounding_mode", default)).upper()
     if mode not in MODES:
         raise ValueError(f"its rounding mode {mode!r} is not known")
@@ -48,7 +55,7 @@ def _mode(call: Call, default: str) -> str:
 
 
 def rounded(
-    call: Call,
+    call: NodeCall,
     operands: tuple[Real, Real | None, Real | None],
     mode: str,
     limits: tuple[int, int],
@@ -79,7 +86,7 @@ def rounded(
 
 
 def value_of(
-    call: Call,
+    call: NodeCall,
     codes: Array,
     limits: tuple[int, int],
     zero: Real | None,
@@ -99,8 +106,8 @@ def value_of(
             whole = shift.values.astype(np.float64).reshape(zero.dims)
             codes, most, zero = codes - whole, most + float(np.abs(whole).max()), None
     codes = codes.astype(np.float32 if most <= 1 << 24 else np.float64, copy=False)
-    x = Quantized(
-        Grid(codes, with_rank(constant(1), codes.ndim), most),
+    x = QuantizerOutput(
+        ScaledIntegers(codes, with_rank(constant(1), codes.ndim), most),
         varying,
         (call.node.outputs[0], preliminary),
     )
@@ -108,7 +115,7 @@ def value_of(
 
 
 @operator("Quant", "IntQuant")
-def _quant(call: Call) -> Real:
+def _quant(call: NodeCall) -> Real:
     x, scale, zero, bits = call[0], call[1], call[2], _whole_number(call[3])
     if bits == 1 and call.get("signed", True):
         signs = 2.0 * rounded(call, (x, scale, zero), "BIPOLAR", (0, 1)) - 1
@@ -119,13 +126,13 @@ def _quant(call: Call) -> Real:
 
 
 @operator("BipolarQuant")
-def _bipolar(call: Call) -> Real:
+def _bipolar(call: NodeCall) -> Real:
     signs = 2.0 * rounded(call, (call[0], None, None), "BIPOLAR", (0, 1)) - 1
     return value_of(call, signs, (-1, 1), None, call[1])
 
 
 @operator("Trunc")
-def _trunc(call: Call) -> Real:
+def _trunc(call: NodeCall) -> Real:
     """Version 1 drops bits under the same scale. Version 2 has a new scale, and limits."""
     x, scale, zero, mode = call[0], call[1], call[2], _mode(call, "FLOOR")
     codes = rounded(call, (x, scale, zero), "ROUND", _NO_LIMITS, preliminary=True)
@@ -141,7 +148,7 @@ def _trunc(call: Call) -> Real:
 
 
 @operator(ROUND_AND_CLIP)
-def _round_and_clip(call: Call) -> Real:
+def _round_and_clip(call: NodeCall) -> Real:
     limits = _whole_number(call[1]), _whole_number(call[2])
     codes = rounded(call, (call[0], None, None), "ROUND", limits)
     return value_of(call, codes, limits, None, constant(1))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vecq_hw.reference.moves import Picked, moved, reshaped
-from vecq_hw.reference.operators.call import Call, operator
+from vecq_hw.reference.operators.call import NodeCall, operator
 from vecq_hw.reference.primitives import FLOAT64
 from vecq_hw.reference.rationals import Array
 from vecq_hw.reference.values import Real, Single, Stored
@@ -25,7 +25,7 @@ def _order(x: Real, count: int) -> Array:
     return order.reshape(x.shape)[..., :count]
 
 
-def _ranked(call: Call, axis: int, count: int, largest: bool) -> list[Real]:
+def _ranked(call: NodeCall, axis: int, count: int, largest: bool) -> list[Real]:
     step = -1 if call.get("select_last_index") else 1
     x = moved(call[0], lambda a: a.swapaxes(axis, -1)[..., ::step])
     order = _order(x if largest else -x, count)
@@ -38,13 +38,13 @@ def _ranked(call: Call, axis: int, count: int, largest: bool) -> list[Real]:
 
 
 @operator("TopK")
-def _top_k(call: Call) -> list[Real]:
+def _top_k(call: NodeCall) -> list[Real]:
     count = int(np.ravel(call.listed("k", 1))[0])
     return _ranked(call, call.axis(call.get("axis", -1)), count, call.get("largest", True))
 
 
 @operator("ArgMax", "ArgMin")
-def _arg_extreme(call: Call) -> Real:
+def _arg_extreme(call: NodeCall) -> Real:
     axis = call.axis(call.get("axis", 0))
     places = _ranked(call, axis, 1, call.node.kind == "ArgMax")[1]
     if call.get("keepdims", True):

@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from vecq_hw.reference.moves import taken
-from vecq_hw.reference.operators.call import Call, operator
+from vecq_hw.reference.operators.call import NodeCall, operator
 from vecq_hw.reference.primitives import Bounds, Precision
 from vecq_hw.reference.rationals import Array, clamped
 from vecq_hw.reference.values import Real, Stored
@@ -45,7 +45,7 @@ def _factor(written: float) -> Fraction:
 
 
 @operator("Resize", "Upsample")
-def _resize(call: Call) -> Real:
+def _resize(call: NodeCall) -> Real:
     x, mode = call[0], call.get("mode", "nearest")
     legacy = call.node.kind == "Upsample" or call.opset < 11
     rule = call.get("coordinate_transformation_mode", "asymmetric" if legacy else "half_pixel")

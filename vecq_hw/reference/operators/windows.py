@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from vecq_hw.reference.moves import largest, moved, padded, reshaped, taken, transposed
-from vecq_hw.reference.operators.call import Call, operator
+from vecq_hw.reference.operators.call import NodeCall, operator
 from vecq_hw.reference.products import product, summed
 from vecq_hw.reference.rationals import Array
 from vecq_hw.reference.values import Real, Single, apply, constant
@@ -36,7 +36,7 @@ class Axis:
         return (self.before + self.size + self.after - self.span) // self.stride + 1
 
 
-def _declared(call: Call, kernel: Sequence[int]) -> list[Axis]:
+def _declared(call: NodeCall, kernel: Sequence[int]) -> list[Axis]:
     rank = len(kernel)
     pads = call.get("pads") or [0] * 2 * rank
     steps = (call.get(name) or [1] * rank for name in ("strides", "dilations"))
@@ -44,12 +44,12 @@ def _declared(call: Call, kernel: Sequence[int]) -> list[Axis]:
     return [Axis(*column) for column in columns]
 
 
-def _halves(call: Call, total: int) -> tuple[int, int]:
+def _halves(call: NodeCall, total: int) -> tuple[int, int]:
     less, more = total // 2, total - total // 2
     return (less, more) if call.get("auto_pad") == "SAME_UPPER" else (more, less)
 
 
-def _axes(call: Call, kernel: Sequence[int]) -> list[Axis]:
+def _axes(call: NodeCall, kernel: Sequence[int]) -> list[Axis]:
     axes = _declared(call, kernel)
     for i, axis in enumerate(axes if call.get("auto_pad", "").startswith("SAME") else ()):
         reach = (math.ceil(axis.size / axis.stride) - 1) * axis.stride + axis.span
@@ -73,7 +73,7 @@ def windows(x: Real, axes: Sequence[Axis], fill: float) -> Real:
     return moved(x, slide)
 
 
-def _convolved(call: Call, x: Real, axes: Sequence[Axis], rows: Real) -> Real:
+def _convolved(call: NodeCall, x: Real, axes: Sequence[Axis], rows: Real) -> Real:
     """`rows` are the weights as (groups, outputs of a group, inputs of a group times taps)."""
     batch, counts = x.dims[0], [axis.count for axis in axes]
     columns = reshaped(windows(x, axes, 0), (batch, rows.dims[0], -1, math.prod(counts)))
@@ -83,14 +83,14 @@ def _convolved(call: Call, x: Real, axes: Sequence[Axis], rows: Real) -> Real:
 
 
 @operator("Conv")
-def _convolution(call: Call) -> Real:
+def _convolution(call: NodeCall) -> Real:
     weights, groups = call[1], call.get("group", 1)
     rows = call.once(1, lambda: reshaped(weights, (groups, weights.dims[0] // groups, -1)))
     return _convolved(call, call[0], _axes(call, weights.dims[2:]), rows)
 
 
 @operator("ConvTranspose")
-def _transposed_convolution(call: Call) -> Real:
+def _transposed_convolution(call: NodeCall) -> Real:
     """Input i adds to output i * stride + tap * dilation - padding; here each output collects."""
     x, weights, groups = call[0], call[1], call.get("group", 1)
     axes = _declared(call, weights.dims[2:])
@@ -115,7 +115,7 @@ def _transposed_convolution(call: Call) -> Real:
 
 
 @operator("MatMul")
-def _matmul(call: Call) -> Real:
+def _matmul(call: NodeCall) -> Real:
     a, b = call[0], call[1]
     if len(a.dims) == 1:
         y = product(reshaped(a, (1, -1)), b if len(b.dims) > 1 else reshaped(b, (-1, 1)))
@@ -126,7 +126,7 @@ def _matmul(call: Call) -> Real:
 
 
 @operator("Gemm")
-def _gemm(call: Call) -> Real:
+def _gemm(call: NodeCall) -> Real:
     def operand(i: int, flag: str) -> Real:
         return call.once(i, lambda: transposed(call[i], (1, 0))) if call.get(flag) else call[i]
 
@@ -152,7 +152,7 @@ def reduced(x: Real, axes: Sequence[int], kind: str) -> Real:
 
 
 @operator("MaxPool", "AveragePool")
-def _pool(call: Call) -> Real:
+def _pool(call: NodeCall) -> Real:
     x, declared = call[0], _axes(call, call.get("kernel_shape"))
     axes = list(declared)
     for i, axis in enumerate(declared if call.get("ceil_mode") else ()):
@@ -175,7 +175,7 @@ def _pool(call: Call) -> Real:
 
 
 @operator("ReduceMax", "ReduceMean", "ReduceSum", "GlobalMaxPool", "GlobalAveragePool")
-def _reduce(call: Call) -> Real:
+def _reduce(call: NodeCall) -> Real:
     x, kind = call[0], call.node.kind
     given = range(2, len(x.dims)) if kind.startswith("Global") else call.listed("axes", 1)
     if not given and call.get("noop_with_empty_axes"):
@@ -191,7 +191,7 @@ def _reduce(call: Call) -> Real:
 
 
 @operator("Softmax", "LogSoftmax")
-def _softmax(call: Call) -> Real:
+def _softmax(call: NodeCall) -> Real:
     x, old = call[0], call.opset < 13
     first = call.axis(call.get("axis", 1 if old else -1)) - 1
     axes = range(first, len(x.dims) if old else first + 1)

@@ -38,7 +38,7 @@ class Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class LayerToRound:
     """A layer to round, and the BatchNorm that alone reads it, if there is one."""
 
     layer: QuantizedLayer
@@ -121,7 +121,7 @@ class Target:
             self.norm.running_mean.sub_(solution.shift.to(self.norm.running_mean))
 
 
-def find_targets(model: nn.Module, graph: fx.Graph | None) -> dict[str, Target]:
+def find_targets(model: nn.Module, graph: fx.Graph | None) -> dict[str, LayerToRound]:
     """Every VecQ layer of `model`. Without its `graph`, no BatchNorm is known to follow one."""
     calls: dict[nn.Module, list[fx.Node]] = {}
     for node in graph.find_nodes(op="call_module") if graph else ():
@@ -137,7 +137,9 @@ def find_targets(model: nn.Module, graph: fx.Graph | None) -> dict[str, Target]:
         fixed = isinstance(norm, _BatchNorm) and norm.running_mean is not None
         return norm if fixed and on_channels and len(calls[norm]) == 1 else None
 
-    return {name: Target(x, norm_after(x.module)) for name, x in quantized_layers(model).items()}
+    return {
+        name: LayerToRound(x, norm_after(x.module)) for name, x in quantized_layers(model).items()
+    }
 
 
 def pools(model: nn.Module, batch: Batch) -> bool:

@@ -9,7 +9,7 @@ from torch import fx, nn
 
 from vecq_hw.conversion.model import QuantizedModel
 from vecq_hw.conversion.post_training.equalization import equalize
-from vecq_hw.conversion.post_training.layers import find_targets
+from vecq_hw.conversion.post_training.layer_rounding import find_targets
 from vecq_hw.conversion.post_training.sweep import sweep
 from vecq_hw.conversion.samples import Split
 from vecq_hw.conversion.sites import unrounded_copy
