@@ -14,6 +14,7 @@ from brevitas.proxy import ActQuantProxyFromInjector
 from brevitas.proxy.runtime_quant import FusedActivationQuantProxy
 from torch import Tensor, nn
 
+from vecq_hw._sampling import coprime_stride
 from vecq_hw.errors import VecQError
 from vecq_hw.quant._brevitas import QONNXManager
 from vecq_hw.quant.method import widened
@@ -156,11 +157,8 @@ class ActivationQuantizer(nn.Module):
 
 
 def evenly_spaced(x: Tensor, count: int) -> Tensor:
-    """About `count` values. A stride coprime to the size meets every channel and position."""
-    stride = max(1, x.numel() // count)
-    while math.gcd(stride, x.numel()) > 1:
-        stride += 1
-    return x.flatten()[::stride]
+    """About `count` values, from every channel and position."""
+    return x.flatten()[:: coprime_stride(x.numel(), x.numel() // count)]
 
 
 class _ClippingProxy(FusedActivationQuantProxy):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from vecq_hw._sampling import coprime_stride
 from vecq_hw.ir import Array
 
 #: The histogram has so many bins within the range, and so many more on each side.
@@ -30,9 +31,7 @@ class Spread:
 
     def add(self, steps: Array, codes: Array, lo: int, hi: int, *, rectifies: bool) -> None:
         """`steps` were rounded to `codes`. If it `rectifies`, the clip at `lo` is a ReLU."""
-        stride = steps.size // _SAMPLED + 1
-        while math.gcd(stride, steps.size) > 1:  # so that it meets every channel
-            stride += 1
+        stride = coprime_stride(steps.size, steps.size // _SAMPLED + 1)
         x = np.nan_to_num(steps.flat[::stride]).astype(np.float64)
         x = np.maximum(x, lo) if rectifies else x
         positions = (x - lo) / max(1, hi - lo)
