@@ -10,6 +10,7 @@ import numpy as np
 from vecq_hw.cli.console import warn
 from vecq_hw.data import DataDescription, images, read_inputs, read_labels, readers
 from vecq_hw.data.columns import ColumnChoice
+from vecq_hw.data.reuse import reusing_tables
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array, Graph, Tensor
 from vecq_hw.ir.edges import EXACT
@@ -68,7 +69,11 @@ class SampleFiles:
                 found[name] = _centred(found[name], tensors[name], name)
         return found
 
-    def labels(self, path: Path | None) -> Array | None:
+    def labelled_inputs(self, labels: Path | None) -> tuple[dict[str, Array], Array | None]:
+        with reusing_tables():
+            return self.inputs(labels), self._labels(labels)
+
+    def _labels(self, path: Path | None) -> Array | None:
         """Without a `path`, the labels that lie with the inputs, if there are any."""
         choice = ColumnChoice(self.label_columns or (), self.ignore_columns or ())
         if path is not None:

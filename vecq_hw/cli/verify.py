@@ -63,7 +63,7 @@ def verified(
 ) -> Verification:
     from vecq_hw.verify import verify
 
-    x, truth = files.inputs(labels), files.labels(labels)
+    x, truth = files.labelled_inputs(labels)
     with progress(
         f"Verifying ({device.port if device else engine})", len(next(iter(x.values())))
     ) as advance:

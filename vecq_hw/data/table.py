@@ -14,6 +14,7 @@ import numpy as np
 
 from vecq_hw.data import numbers
 from vecq_hw.data.header import filled_width, name_key, split_header, tidy_name
+from vecq_hw.data.reuse import reusable
 from vecq_hw.data.rows import CsvRows, Row, is_workbook, workbook_rows
 from vecq_hw.data.source import warn
 from vecq_hw.errors import VecQError
@@ -130,6 +131,7 @@ class Table:
                     yield line, tidy
 
 
+@reusable
 def read_table(path: Path, classes: Collection[str] = ()) -> Table:
     """A CSV file or a workbook's sheet. `classes` are words that may stand in it as labels."""
     csv = None if is_workbook(path) else CsvRows(path)

@@ -17,6 +17,7 @@ from vecq_hw.data import numbers
 from vecq_hw.data.columns import ColumnChoice
 from vecq_hw.data.description import DataDescription
 from vecq_hw.data.header import name_key, tidy_name
+from vecq_hw.data.reuse import reusable
 from vecq_hw.data.rows import DecodedText, Row, is_workbook, workbook_rows
 from vecq_hw.data.source import listed, warn
 from vecq_hw.errors import VecQError
@@ -74,6 +75,7 @@ def read_texts(path: StrPath) -> tuple[list[str], list[str]]:
     return table.texts, [row[0] for row in table.labels or ()]
 
 
+@reusable
 def holds_texts(path: Path, choice: ColumnChoice, known: DataDescription) -> bool:
     """Whether a text model's table has texts, and not token numbers or labels alone."""
     sheet = _Sheet(path, quiet=True)
@@ -84,6 +86,7 @@ def holds_texts(path: Path, choice: ColumnChoice, known: DataDescription) -> boo
     return layout is not None or not all(plain)
 
 
+@reusable
 def read_text_table(path: Path, choice: ColumnChoice, known: DataDescription) -> TextTable:
     sheet = _Sheet(path)
     layout = _named_layout(sheet, choice, known) or _headerless_layout(sheet, choice, known)
