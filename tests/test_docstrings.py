@@ -37,6 +37,13 @@ CALLED = [
     for name, thing in NAMES.items()
     if name not in RESULTS and not (inspect.isclass(thing) and issubclass(thing, Exception))
 ]
+#: The methods with arguments that the manual tells users to call.
+METHODS = """Samples.batch Samples.split Vocabulary.encode Vocabulary.load DataDescription.of
+Device.figures"""
+for _name in METHODS.split():
+    _owner, _method = _name.split(".")
+    NAMES[_name] = getattr(NAMES[_owner], _method)
+    CALLED.append(_name)
 
 
 def test_the_api_page_is_read():
@@ -50,8 +57,8 @@ def test_the_docstring_is_whole(name):
     described = re.findall(r"\w+", " ".join(re.findall(r"^\s+([*\w, ]+):\s", text, re.M)))
     is_injector = name == "VecQWeight"  # Brevitas reads its attributes, and nobody calls it
     parameters = [] if is_injector else inspect.signature(thing).parameters
-    wanted = [*parameters, "Example"]
-    if inspect.isfunction(thing):
+    wanted = [*(p for p in parameters if p != "self"), "Example"]
+    if inspect.isroutine(thing):
         wanted += ["Returns"] * (thing.__annotations__["return"] != "None")
         wanted += ["Raises"] * bool(re.search(r"^\s+raise ", inspect.getsource(thing), re.M))
     assert [word for word in wanted if word not in described] == []

@@ -87,7 +87,20 @@ class DataDescription:
 
     @classmethod
     def of(cls, graph: Graph) -> DataDescription:
-        """The description in the file that `graph` was compiled from; an empty one if none."""
+        """The description in a model's file.
+
+        Args:
+            graph: What `compile_qonnx` gave.
+
+        Returns:
+            The description, or an empty one if the file has none.
+
+        Raises:
+            VecQError: If the file's description is damaged or from a newer release.
+
+        Example:
+            >>> classes = DataDescription.of(vecq_hw.compile_qonnx("model.onnx")).classes
+        """
         entries = graph.source.model.metadata_props if graph.source else ()
         text = next((entry.value for entry in entries if entry.key == METADATA_KEY), None)
         return cls() if text is None else cls.from_json(text)
@@ -110,6 +123,7 @@ class DataDescription:
             raise VecQError(f"The data description has {problem}. Make the two agree.")
 
     def to_json(self) -> str:
+        """The text that a model's file stores, which `from_json` reads."""
         return json.dumps({"version": _VERSION, **asdict(self)})
 
     @classmethod

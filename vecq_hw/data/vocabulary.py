@@ -73,7 +73,21 @@ class Vocabulary:
         return cls(tuple(ranked[: size - _FIRST_WORD]), length)
 
     def encode(self, texts: Sequence[str]) -> np.ndarray:
-        """One int32 row per text: its last `length` tokens, padded at the start."""
+        """Texts as token numbers.
+
+        Args:
+            texts: A list of texts, even if there is only one.
+
+        Returns:
+            One int32 row per text: its last `length` tokens, padded at the start.
+
+        Raises:
+            VecQError: If `texts` is a single string, or the rows would take over 4 GiB.
+
+        Example:
+            >>> Vocabulary(("good", "film"), length=4).encode(["A good film"]).tolist()
+            [[0, 1, 2, 3]]
+        """
         if isinstance(texts, str):
             raise VecQError("encode takes a list of texts. Write [text] for a single one.")
         if 4 * len(texts) * self.length > MEMORY_LIMIT:
@@ -89,12 +103,29 @@ class Vocabulary:
         return rows
 
     def to_json(self) -> str:
+        """The text of a vocabulary.json, which `load` reads."""
         content = {"version": _VERSION, "length": self.length, "words": self.words}
         return json.dumps(content, ensure_ascii=False, indent=0) + "\n"
 
     @classmethod
     def load(cls, path: StrPath) -> Vocabulary:
-        """Read what `to_json` wrote."""
+        """Read what `to_json` wrote.
+
+        Args:
+            path: A vocabulary.json, such as the one in a training run's folder.
+
+        Returns:
+            The vocabulary.
+
+        Raises:
+            VecQError: If the file cannot be read, is no vocabulary, or is from a newer release.
+
+        Example:
+            >>> from pathlib import Path
+            >>> _ = Path("vocabulary.json").write_text(Vocabulary(("good",), length=4).to_json())
+            >>> Vocabulary.load("vocabulary.json").words
+            ('good',)
+        """
         try:
             content = json.loads(read_bytes(Path(path), _FILE_LIMIT))
         except (ValueError, RecursionError):

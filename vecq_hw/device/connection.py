@@ -123,7 +123,19 @@ class Device:
         self._line.close()
 
     def figures(self, samples: slice = slice(None)) -> DeviceFigures:
-        """What the device has reported, with the cycles of these of its samples."""
+        """What the device has reported so far.
+
+        Args:
+            samples: Those whose cycles are wanted, counted since the port was opened.
+
+        Returns:
+            The port, the model's digest, the cycles of each sample, and the number of retries.
+
+        Example:
+            >>> with Device("loop://") as device:
+            ...     device.figures().retries
+            0
+        """
         return DeviceFigures(
             self.port, self._digest.hex(), tuple(self.cycles[samples]), self.retries
         )

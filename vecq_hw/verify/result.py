@@ -110,6 +110,7 @@ class Verification:
         return self.passed
 
     def to_json(self) -> dict[str, Any]:
+        """The fields and the verdict as plain data, as `vecq-hw verify --json` prints them."""
         accuracies = {
             "float_accuracy": self.float_accuracy,
             "integer_accuracy": self.integer_accuracy,
