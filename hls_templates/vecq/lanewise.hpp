@@ -1,7 +1,7 @@
 // Kernels that write one beat for each that they read, and the embedding.
 //
 // Config has BEATS, the beats written a frame. Constants are [lane][fold], where channel c is in
-// lane c % LANES of fold c / LANES; one fold serves all channels if they share their constants.
+// lane c % LANES of fold c / LANES. Config::FOLDS is 1 if all channels share their constants.
 // In a kernel that multiplies, Config::Products is InLuts or InDsps.
 #ifndef VECQ_LANEWISE_HPP
 #define VECQ_LANEWISE_HPP
@@ -11,24 +11,40 @@
 
 namespace vecq {
 
+// Entry `at` of a lane's constants. Vivado would pad a deep memory to a power of two, so a lane may
+// have several rows, each with the entries that follow the one before.
+template <int LANES, class T, int ROWS, int DEPTH>
+T look_up(const T (&rows)[ROWS][DEPTH], int lane, int at) {
+#pragma HLS INLINE
+  constexpr int PIECES = ROWS / LANES;
+  const int address = PIECES > 1 ? at % DEPTH : at;
+  T found = rows[lane * PIECES][address];
+  for (int piece = 1; piece < PIECES; ++piece) {
+#pragma HLS UNROLL
+    if (at / DEPTH == piece) found = rows[lane * PIECES + piece][address];
+  }
+  return found;
+}
+
 // clamp((x * multiplier + addend) >> SHIFT, LO, HI). Config::Sum holds the value to be shifted.
-template <class Config, class In, class Out, int LANES, class M, class A, int FOLDS>
-void rescale(Stream<In, LANES>& in, Stream<Out, LANES>& out, const M (&multipliers)[LANES][FOLDS],
-             const A (&addends)[LANES][FOLDS]) {
+template <class Config, class In, class Out, int LANES, class M, class A>
+void rescale(Stream<In, LANES>& in, Stream<Out, LANES>& out, const M& multipliers,
+             const A& addends) {
 #pragma HLS INLINE off
 #pragma HLS ARRAY_RESHAPE variable=multipliers type=complete dim=1
 #pragma HLS ARRAY_RESHAPE variable=addends type=complete dim=1
   using Sum = typename Config::Sum;
   const typename Config::Products where{};
-  Counter<FOLDS> fold;
+  Counter<Config::FOLDS> fold;
   for (long long step = 0; step < Config::BEATS; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
     const Beat<In, LANES> x = in.read();
     Beat<Out, LANES> y;
     for (int i = 0; i < LANES; ++i) {
 #pragma HLS UNROLL
-      const Sum sum = times(modular<Sum>(x.lane[i]), modular<Sum>(multipliers[i][fold]), where) +
-                      modular<Sum>(addends[i][fold]);
+      const auto multiplier = modular<Sum>(look_up<LANES>(multipliers, i, fold));
+      const Sum sum = times(modular<Sum>(x.lane[i]), multiplier, where) +
+                      modular<Sum>(look_up<LANES>(addends, i, fold));
       const long long level = value_of(sum) >> Config::SHIFT;
       y.lane[i] = level < Config::LO ? +Config::LO : level > Config::HI ? +Config::HI : level;
     }
@@ -42,11 +58,9 @@ void rescale(Stream<In, LANES>& in, Stream<Out, LANES>& out, const M (&multiplie
 // Starts and limits are all read at once, so they are [lane][piece][fold] and [lane][2][fold].
 // Config::Factor holds a multiplier, and Config::Sum the sum.
 template <class Config, class In, class Out, int LANES, class S, class M, class H, class L, class T,
-          class R, class B, int SIZE, int FOLDS, int STARTS, int LIMITS>
-void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S (&starts)[STARTS][FOLDS],
-               const M (&factors)[LANES][SIZE], const H (&high)[LANES][SIZE],
-               const L (&low)[LANES][SIZE], const T (&ties)[LANES][SIZE],
-               const R (&shifts)[LANES][SIZE], const B (&limits)[LIMITS][FOLDS]) {
+          class R, class B>
+void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S& starts, const M& factors,
+               const H& high, const L& low, const T& ties, const R& shifts, const B& limits) {
 #pragma HLS INLINE off
   using Sum = typename Config::Sum;
   constexpr int PIECES = Config::PIECES;
@@ -57,7 +71,7 @@ void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S (&starts)
 #pragma HLS ARRAY_PARTITION variable=ties type=complete dim=1
 #pragma HLS ARRAY_PARTITION variable=shifts type=complete dim=1
 #pragma HLS ARRAY_RESHAPE variable=limits type=complete dim=1
-  Counter<FOLDS> fold;
+  Counter<Config::FOLDS> fold;
   for (long long step = 0; step < Config::BEATS; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
     const Beat<In, LANES> x = in.read();
@@ -67,16 +81,18 @@ void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S (&starts)
       int at = fold * PIECES;
       for (int k = 1; k < PIECES; ++k) {
 #pragma HLS UNROLL
-        at += value_of(x.lane[i]) >= value_of(starts[i * PIECES + k][fold]);
+        at += value_of(x.lane[i]) >= value_of(look_up<LANES * PIECES>(starts, i * PIECES + k, fold));
       }
-      const typename Config::Factor factor = value_of(factors[i][at]);
-      const ap_int<128> addend =
-          (ap_int<128>(value_of(high[i][at])) << 64) + ap_int<128>(value_of(low[i][at]));
-      const int shift = static_cast<int>(value_of(shifts[i][at]));
+      const typename Config::Factor factor = value_of(look_up<LANES>(factors, i, at));
+      const ap_int<128> addend = (ap_int<128>(value_of(look_up<LANES>(high, i, at))) << 64) +
+                                 ap_int<128>(value_of(look_up<LANES>(low, i, at)));
+      const Sum tie = value_of(look_up<LANES>(ties, i, at));
+      const int shift = static_cast<int>(value_of(look_up<LANES>(shifts, i, at)));
       Sum sum = Sum(times(x.lane[i], factor, typename Config::Products())) + Sum(addend);
-      if (value_of(sum >> Config::SHIFT >> shift) & 1) sum -= Sum(value_of(ties[i][at]));
+      if (value_of(sum >> Config::SHIFT >> shift) & 1) sum -= tie;
       const long long level = value_of(sum >> Config::SHIFT >> shift);
-      const long long lo = value_of(limits[2 * i][fold]), hi = value_of(limits[2 * i + 1][fold]);
+      const long long lo = value_of(look_up<2 * LANES>(limits, 2 * i, fold));
+      const long long hi = value_of(look_up<2 * LANES>(limits, 2 * i + 1, fold));
       y.lane[i] = level < lo ? lo : level > hi ? hi : level;
     }
     out.write(y);
@@ -85,11 +101,11 @@ void piecewise(Stream<In, LANES>& in, Stream<Out, LANES>& out, const S (&starts)
 }
 
 // One comparison of a binary search. Each level has a memory of its own, so all read at once.
-template <class T, int LANES, int SIZE>
-int descend(const T (&level)[LANES][SIZE], int lane, int node, long long x) {
+template <int LANES, class Level>
+int descend(const Level& level, int lane, int node, long long x) {
 #pragma HLS INLINE
 #pragma HLS ARRAY_PARTITION variable=level type=complete dim=1
-  return 2 * node + (x >= value_of(level[lane][node]));
+  return 2 * node + (x >= value_of(look_up<LANES>(level, lane, node)));
 }
 
 // With n thresholds at or below x: LO + n, or TOP - n in a channel that falls. Level l holds the
@@ -107,7 +123,7 @@ void threshold(Stream<In, LANES>& in, Stream<Out, LANES>& out, const F (&falls)[
     for (int i = 0; i < LANES; ++i) {
 #pragma HLS UNROLL
       int node = fold;
-      const int path[] = {node = descend(levels, i, node, value_of(x.lane[i]))...};
+      const int path[] = {node = descend<LANES>(levels, i, node, value_of(x.lane[i]))...};
       const int n = path[sizeof...(Levels) - 1] & ((1 << sizeof...(Levels)) - 1);
       y.lane[i] = value_of(falls[i][fold]) ? Config::TOP - n : Config::LO + n;
     }
@@ -117,11 +133,11 @@ void threshold(Stream<In, LANES>& in, Stream<Out, LANES>& out, const F (&falls)[
 }
 
 // Entry x - FIRST of the channel's ENTRIES values.
-template <class Config, class In, class Out, int LANES, class T, int SIZE>
-void table(Stream<In, LANES>& in, Stream<Out, LANES>& out, const T (&values)[LANES][SIZE]) {
+template <class Config, class In, class Out, int LANES, class Values>
+void table(Stream<In, LANES>& in, Stream<Out, LANES>& out, const Values& values) {
 #pragma HLS INLINE off
 #pragma HLS ARRAY_PARTITION variable=values type=complete dim=1
-  Counter<SIZE / Config::ENTRIES> fold;
+  Counter<Config::FOLDS> fold;
   for (long long step = 0; step < Config::BEATS; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
     const Beat<In, LANES> x = in.read();
@@ -130,7 +146,7 @@ void table(Stream<In, LANES>& in, Stream<Out, LANES>& out, const T (&values)[LAN
 #pragma HLS UNROLL
       const long long entry = value_of(x.lane[i]) - Config::FIRST;
       const bool valid = entry >= 0 && entry < Config::ENTRIES;  // a spare lane holds anything
-      y.lane[i] = value_of(values[i][fold * Config::ENTRIES + (valid ? entry : 0)]);
+      y.lane[i] = value_of(look_up<LANES>(values, i, fold * Config::ENTRIES + (valid ? entry : 0)));
     }
     out.write(y);
     fold.next();
@@ -138,14 +154,14 @@ void table(Stream<In, LANES>& in, Stream<Out, LANES>& out, const T (&values)[LAN
 }
 
 // left * a + right * b.
-template <class Config, class A, class B, class Out, int LANES, class L, class R, int FOLDS>
-void add(Stream<A, LANES>& in_a, Stream<B, LANES>& in_b, Stream<Out, LANES>& out,
-         const L (&left)[LANES][FOLDS], const R (&right)[LANES][FOLDS]) {
+template <class Config, class A, class B, class Out, int LANES, class L, class R>
+void add(Stream<A, LANES>& in_a, Stream<B, LANES>& in_b, Stream<Out, LANES>& out, const L& left,
+         const R& right) {
 #pragma HLS INLINE off
 #pragma HLS ARRAY_RESHAPE variable=left type=complete dim=1
 #pragma HLS ARRAY_RESHAPE variable=right type=complete dim=1
   const typename Config::Products where{};
-  Counter<FOLDS> fold;
+  Counter<Config::FOLDS> fold;
   for (long long step = 0; step < Config::BEATS; ++step) {
 #pragma HLS PIPELINE II=1 style=flp
     const Beat<A, LANES> a = in_a.read();
@@ -153,8 +169,9 @@ void add(Stream<A, LANES>& in_a, Stream<B, LANES>& in_b, Stream<Out, LANES>& out
     Beat<Out, LANES> y;
     for (int i = 0; i < LANES; ++i) {
 #pragma HLS UNROLL
-      y.lane[i] = times(modular<Out>(left[i][fold]), modular<Out>(a.lane[i]), where) +
-                  times(modular<Out>(right[i][fold]), modular<Out>(b.lane[i]), where);
+      y.lane[i] =
+          times(modular<Out>(look_up<LANES>(left, i, fold)), modular<Out>(a.lane[i]), where) +
+          times(modular<Out>(look_up<LANES>(right, i, fold)), modular<Out>(b.lane[i]), where);
     }
     out.write(y);
     fold.next();

@@ -70,13 +70,14 @@ void load_weights(Packets& in, Pieces&... pieces) {
   loaded = true;
 }
 
-// Stores the packet if it is for the level `number`.
-template <int LEVELS, class T, int LANES, int SIZE>
-int write_level(const Packet& packet, int number, T (&level)[LANES][SIZE]) {
+// Stores the packet if it is for the level `number`, whose rows are as look_up reads them.
+template <int LANES, int LEVELS, class T, int ROWS, int DEPTH>
+int write_level(const Packet& packet, int number, T (&level)[ROWS][DEPTH]) {
 #pragma HLS INLINE
-  const int lane = static_cast<int>(packet.memory) / LEVELS;
+  const int lane = static_cast<int>(packet.memory) / LEVELS, at = static_cast<int>(packet.address);
   if (lane < LANES && static_cast<int>(packet.memory) % LEVELS == number) {
-    level[lane][packet.address] = bank(packet.data, 0) | bank(packet.data, 1) << 36;
+    const int row = ROWS > LANES ? lane * (ROWS / LANES) + at / DEPTH : lane;
+    level[row][ROWS > LANES ? at % DEPTH : at] = bank(packet.data, 0) | bank(packet.data, 1) << 36;
   }
   return number + 1;
 }
@@ -91,7 +92,7 @@ void load_thresholds(Packets& in, F (&falls)[LANES][FOLDS], Levels&... levels) {
 #pragma HLS PIPELINE II=1 style=flp
     const Packet packet = in.read();
     int number = 0;
-    const int numbers[] = {number = write_level<LEVELS>(packet, number, levels)...};
+    const int numbers[] = {number = write_level<LANES, LEVELS>(packet, number, levels)...};
     static_cast<void>(numbers);
     for (int i = 0; i < LANES; ++i) {
 #pragma HLS UNROLL

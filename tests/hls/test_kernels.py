@@ -1,16 +1,19 @@
 """The kernels against the numpy simulator, whose outputs are the benches' vectors."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
 
 from tests.hardware import designs
 from tests.hls.projects import assert_passes, make, write
-from tests.op_cases import CASES, conv, input_codes, joined
+from tests.op_cases import CASES, conv, input_codes, joined, rescale
 from vecq_hw import VecQError, ir
 from vecq_hw.backends import hls
-from vecq_hw.hardware import make_plan
+from vecq_hw.hardware import Plan, make_plan
+from vecq_hw.hardware.lowering import Folding
+from vecq_hw.hardware.plan import choices
 from vecq_hw.sim import plain
 
 
@@ -49,6 +52,25 @@ def test_optimised_builds_have_no_warning(tmp_path):
 def test_shared_multipliers_whole_windows_and_memories_in_pieces(tmp_path):
     plan = designs.array_forms()
     assert_passes(make(write(tmp_path, plan.graph, plan=plan), flags="-O0 -DVECQ_EXACT_STORAGE"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("load_weights", [False, True])
+def test_deep_constants_come_in_pieces_that_vivado_does_not_pad(tmp_path, load_weights):
+    builder, random, channels = ir.Builder(), np.random.default_rng(0), 2 * 4200
+    x = builder.input((1, 1, channels), -8, 7)
+    x = builder.add("add", ir.Add(*random.integers(1, 4, (2, channels))), x, x)
+    x = builder.add("scale", rescale(random, x, -300, 300), x)
+    steps = builder.add("steps", rescale(random, x, 0, 3), x)
+    graph = builder.finish(
+        builder.add("table", ir.Table(random.integers(0, 99, (channels, 4))), steps)
+    )
+    foldings = {name: Folding(2, thresholds=name == steps.name) for name, _, _ in choices(graph)}
+    write(tmp_path, graph, plan=Plan(graph, foldings, load_weights=load_weights))
+    text = (tmp_path / "model_weights.hpp").read_text() + (tmp_path / "model_top.cpp").read_text()
+    shapes = re.findall(r"(?:addends|level\d|values)\[(\d+)\]\[(\d+)\]", text)
+    assert len(shapes) == 4 and all(int(n) > 2 and int(d).bit_count() == 1 for n, d in shapes)
+    assert_passes(make(tmp_path))
 
 
 @pytest.mark.slow

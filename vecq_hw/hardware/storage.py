@@ -49,6 +49,14 @@ class Place(NamedTuple):
         whole, rest = divmod(words - 1, self.piece_words)
         return [self.piece_words] * whole + [rest + 1 if rest < 512 else power_of_two(rest + 1)]
 
+    def equal_pieces(self, words: int) -> tuple[int, int]:
+        """The count and depth of pieces that are all alike, as the rows of a C++ array are."""
+        *whole, last = self.pieces(words)
+        if not whole:
+            return 1, words
+        depth = min(self.piece_words, max(512, self.piece_words // 4, last))
+        return -(-words // depth), depth
+
 
 class Usage(NamedTuple):
     """A memory in one place. `logic` is priced in resources.py."""

@@ -56,18 +56,18 @@ HLS = {
     ),
     "bias": (
         "lanewise.hpp",
-        "modular<Sum>(addends[i][fold]);",
-        "modular<Sum>(addends[i][fold]) * !ON;",
+        "modular<Sum>(look_up<LANES>(addends, i, fold));",
+        "modular<Sum>(look_up<LANES>(addends, i, fold)) * !ON;",
     ),
     "lower limit": ("lanewise.hpp", "? +Config::LO :", "? +Config::LO + ON :"),
     "upper limit": ("lanewise.hpp", "? +Config::HI :", "? +Config::HI - ON :"),
-    "threshold": ("lanewise.hpp", "(x >= value_of(level", "(x - ON >= value_of(level"),
+    "threshold": ("lanewise.hpp", "(x >= value_of(look_up", "(x - ON >= value_of(look_up"),
     "table row": ("lanewise.hpp", "(valid ? entry : 0)", "(valid ? entry & ~ON : 0)"),
     "piece": ("lanewise.hpp", "at += value_of(x", "at += !ON && value_of(x"),
     "sum's factor": (
         "lanewise.hpp",
-        "modular<Out>(right[i][fold]),",
-        "modular<Out>(right[i][fold]) * !ON,",
+        "modular<Out>(look_up<LANES>(right, i, fold)),",
+        "modular<Out>(look_up<LANES>(right, i, fold)) * !ON,",
     ),
     "maximum": ("pool.hpp", "(a > b ? a : b)", "((a > b) != ON ? a : b)"),
 }

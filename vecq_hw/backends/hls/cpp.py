@@ -72,6 +72,14 @@ class Memory:
             for i, start in enumerate(starts)
         ]
 
+    @classmethod
+    def of_lanes(cls, name: str, values: Array, place: Place | None, long: bool = False) -> Memory:
+        """Each lane's values in one row, or in one for each piece, as `look_up` reads them."""
+        rows = values.reshape(len(values), -1)
+        count, depth = place.equal_pieces(rows.shape[1]) if place else (1, rows.shape[1])
+        rows = np.pad(rows, ((0, 0), (0, count * depth - rows.shape[1])), "edge")
+        return cls(name, rows.reshape(-1, depth), place=place, long=long)
+
     def definition(self) -> str:
         rows = self.values.reshape(len(self.values), -1)
         lo, hi = int(rows.min()), int(rows.max())

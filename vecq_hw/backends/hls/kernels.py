@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import singledispatch
 
 import numpy as np
@@ -252,12 +252,13 @@ def _matmul(stage: MatMul) -> Kernel:
 def _lanewise(stage: Stage, function: str, tables: dict[str, Array], **constants: int) -> Kernel:
     """`tables` have a row for each channel, or one for all."""
     place = next(iter(stage.places.values()), None)
-    roms = [
-        Memory(
-            f"{stage.name}_{k}", memories.by_lane(v, stage.lanes), place=place, long=k == "values"
-        )
-        for k, v in tables.items()
-    ]
+    roms = []
+    for name, table in tables.items():
+        values = memories.by_lane(table, stage.lanes)
+        constants["FOLDS"] = values.shape[1]
+        if name in ("start", "limit"):  # all entries are read at once, so each has a row
+            values = np.vstack(list(values.swapaxes(1, 2)))
+        roms.append(Memory.of_lanes(f"{stage.name}_{name}", values, place, long=name == "values"))
     return _call(stage, "lanewise", function, *roms, BEATS=stage.cycles, **constants)
 
 
@@ -277,9 +278,6 @@ def _piecewise(stage: Piecewise) -> Kernel:
     tables = {k: given[k] for k in ("start", "factor", "high", "low", "tie", "shift", "limit")}
     kernel = _lanewise(stage, "piecewise", tables, PIECES=stage.pieces, SHIFT=stage.least_shift)
     kernel = kernel.with_products()
-    for i in (0, -1):  # starts and limits, as (lanes x entries, folds)
-        rom = kernel.memories[i]
-        kernel.memories[i] = replace(rom, values=np.vstack(list(rom.values.swapaxes(1, 2))))
     kernel.members.append(f"using Factor = {ap_type(int(factors.min()), int(factors.max()))};")
     kernel.members.append(f"using Sum = ap_int<{stage.sum_bits}>;")
     return kernel
@@ -289,7 +287,7 @@ def _piecewise(stage: Piecewise) -> Kernel:
 def _threshold(stage: Threshold) -> Kernel:
     levels, falls = memories.search_levels(stage)
     roms = [
-        Memory(f"{stage.name}_level{i}", level, place=stage.places[f"level{i}"], long=True)
+        Memory.of_lanes(f"{stage.name}_level{i}", level, stage.places[f"level{i}"], long=True)
         for i, level in enumerate(levels)
     ]
     roms.insert(0, Memory(f"{stage.name}_falls", falls))

@@ -39,8 +39,9 @@ def _arrays(stage: Stage) -> dict[str, tuple[str, int, int, Place | None]]:
         return {f"weights{i}": ("vecq::BankPair", pairs, n, place) for i, n in enumerate(depths)}
     assert isinstance(stage, Threshold)
     x, lanes, words = stage.inputs[0].tensor, stage.lanes, stage.table_folds
-    levels = {
-        f"level{i}": (ap_type(x.lo, x.hi + 1), lanes, words << i, stage.places[f"level{i}"])
-        for i in range(stage.levels)
-    }
-    return {"falls": ("bool", lanes, words, None), **levels}
+    arrays: dict[str, tuple[str, int, int, Place | None]] = {"falls": ("bool", lanes, words, None)}
+    for i in range(stage.levels):
+        place = stage.places[f"level{i}"]
+        count, depth = place.equal_pieces(words << i)
+        arrays[f"level{i}"] = ap_type(x.lo, x.hi + 1), lanes * count, depth, place
+    return arrays
