@@ -99,5 +99,6 @@ def test_loaded_weights_fill_ultraram():
     graph, part = designs.dense(512, 256, 4), Part("p", "p", 3000, 0, 7, 4, "xcup")
     with pytest.raises(VecQError, match="would fit with its weights loaded into UltraRAM"):
         make_plan(graph, part=part)
+    assert "With load_weights" in make_plan(graph, fps=10_000, part=part).shortages[0]
     plan = make_plan(graph, fps=10_000, part=part, load_weights=True)
     assert plan.shortages == [] and plan.resources.urams >= 2

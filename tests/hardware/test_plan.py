@@ -100,7 +100,7 @@ def test_whole_windows_lift_the_limit_of_one_tap_a_cycle():
 
 def test_only_plans_for_vitis_are_held_to_1024_multipliers():
     graph = designs.stack((8, 8, 64), 1, [(64, 3)], bits=1)
-    with pytest.raises(VecQError, match="at its widest folding"):
+    with pytest.raises(VecQError, match=r"at its widest folding.* the target verilog reaches it"):
         make_plan(graph, fps=5e4)
     plan = make_plan(graph, fps=5e4, target="verilog")
     assert plan.cycles <= 2000

@@ -102,12 +102,19 @@ def _for_rate(graph: ir.Graph, fps: float, clock: float, goal: Goal) -> Plan:
             f"{fps:,.12g} frames per second at {clock:g} MHz leave {budget:,} cycles per frame, "
             f"but layer {error.label!r} takes {error.cycles:,} at its widest folding. Ask for at "
             f"most {reachable:.12g} frames per second, raise the clock or shrink that layer."
+            + " A plan for the target verilog reaches it."
+            * _verilog_reaches(graph, budget, goal)
         ) from None
     busy = replace(plan, foldings=_busy(graph, plan.foldings, goal))
     before, after = (goal.cost(wiring.wire(graph, p.foldings).walk()) for p in (plan, busy))
     if busy.foldings is plan.foldings or after > 1.02 * before:
         return plan
     return busy if fitting.fits(busy) or not fitting.fits(plan) else plan
+
+
+def _verilog_reaches(graph: ir.Graph, budget: int, goal: Goal) -> bool:
+    """Whether only the limits of Vitis HLS stand in the way."""
+    return goal.for_vitis and fold_near(graph, budget, replace(goal, for_vitis=False))[1] == budget
 
 
 def _busy(graph: ir.Graph, foldings: Foldings, goal: Goal) -> Foldings:
