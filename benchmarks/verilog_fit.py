@@ -1,7 +1,8 @@
 """Fit the LUT prices of vecq_hw/hardware/resources.py to Yosys, and print them.
 
 It synthesizes seeded random layers at random foldings for Xilinx 7-series, every stage and FIFO on
-its own. verilog_designs.py checks the prices on whole networks, none of which is used here.
+its own. A quarter of them load their weights. verilog_designs.py and fpga_parts.py check the prices
+on whole networks, none of which is used here.
 """
 
 import argparse
@@ -27,7 +28,8 @@ class Sample:
         ends += [[self.add, self.table, self.concat][seed % 3](), self.converter()]
         for i, y in enumerate(ends):
             self.foldings[f"out{i}"] = Folding(self.foldings[y.name].pe)
-        self.plan = Plan(self.builder.finish(*ends), self.foldings)
+        graph = self.builder.finish(*ends)
+        self.plan = Plan(graph, self.foldings, load_weights=seed % 4 == 3)
 
     def pick(self, *choices):
         return choices[self.random.integers(len(choices))]

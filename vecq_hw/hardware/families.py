@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 Shapes = tuple[tuple[int, int], ...]
 
@@ -22,6 +22,8 @@ class Family:
     rom_worth: int
     ram_worth: int
     has_lut_ram: bool = True
+    #: The LUTs of one LUT RAM. All but one of them give a bit of 64 words, or two of 32.
+    lut_ram_luts: int = 4
     is_amd: bool = False
     #: Its LUTs for each multiplier, where that is narrower than the 18 bits of a piece.
     dsp_luts: int = 0
@@ -41,7 +43,7 @@ AMD = Family(_18_KBIT, 1, 8256, 2600, is_amd=True)
 _LUT4 = Family(_18_KBIT, 2, 2048, 2048)
 FAMILIES = {
     "xc7": AMD,
-    "xcup": AMD,
+    "xcup": replace(AMD, lut_ram_luts=8),
     "ecp5": _LUT4,
     "gowin": _LUT4,
     "ice40": Family(_4_KBIT, 2.2, 1024, 64, has_lut_ram=False, dsp_luts=150),

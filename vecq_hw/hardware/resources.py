@@ -17,6 +17,7 @@ _LUTS = {
     "partial_product": 1.24, "pick": 1.28, "plane_tree": 1.79, "pool_max": 1.52, "pool_sum": 1.61,
     "product_tree": 0.9, "ram": 1.06, "ram_banks": 2.2, "ring_position": 7.14, "rom": 1.3,
     "rom_banks": 0.14, "select": 1.27, "threshold_level": 1.01,
+    "load_enable": 2, "shift_register": 1,
 }  # fmt: skip
 #: Logic that is counted in LUTs already.
 COUNTED = ("piece_select", "luts")

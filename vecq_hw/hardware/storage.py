@@ -106,7 +106,8 @@ def _in_luts(memory: Memory, family: Family) -> Usage:
         return Usage(place, {"rom": varied * banks, "rom_banks": varied * ((words - 1) // 256)})
     if not family.has_lut_ram:
         return Usage(place, {"select": columns * words / 2})
-    luts = 4 * banks * memory.copies * -(-memory.bits // (6 if words <= 32 else 3))
+    width = (family.lut_ram_luts - 1) * (2 if words <= 32 else 1)
+    luts = family.lut_ram_luts * banks * memory.copies * -(-memory.bits // width)
     return Usage(place, {"ram": luts, "ram_banks": columns * (banks - 1)})
 
 

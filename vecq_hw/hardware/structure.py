@@ -12,7 +12,7 @@ from vecq_hw.hardware.families import ULTRA_BITS
 from vecq_hw.hardware.storage import Memory, power_of_two
 from vecq_hw.hardware.streams import MIN_DEPTH, Stream, folds
 
-#: A delay line of up to this many steps is made of registers.
+#: A delay line of up to this many steps is made of registers, the longest as LUTs that shift.
 SHORT_DELAY = 3
 
 
@@ -29,7 +29,7 @@ class Structure:
     def rom(self, role: str, depth: int, width: int, copies: int = 1, loaded: bool = False) -> None:
         if width:
             self.memories[role] = Memory(depth, width, copies, written=loaded)
-            self.add(luts=2 * loaded * copies * folds(width, ULTRA_BITS))
+            self.add(load_enable=loaded * copies * folds(width, ULTRA_BITS))
 
     def ram(self, role: str, beats: int, width: int, copies: int = 1) -> None:
         self.memories[role] = Memory(power_of_two(beats), width, copies, written=True)
@@ -37,6 +37,8 @@ class Structure:
     def delay_line(self, role: str, steps: int, width: int) -> None:
         if steps > SHORT_DELAY and width:
             self.ram(role, steps - 1, width)
+        elif steps == SHORT_DELAY:
+            self.add(shift_register=width)
 
     def multipliers(self, count: int, a_bits: int, b_bits: int) -> None:
         """Signed ones, cut into 18-bit pieces. Yosys builds the smallest from LUTs."""

@@ -251,7 +251,7 @@ def _threshold(stage: Threshold, it: Instance) -> None:
     places = (stage.places[f"level{level}"] for level in reversed(range(len(levels))))
     it.set(LEVEL_PLACES=Literal(f"128'h{'_'.join(map(place_digits, places))}"))
     if stage.loads:
-        it.set(LOADED=True)
+        it.set(LOADED=True, FALLS_PLACE=Literal(f"'h{place_digits(stage.places['falls'])}"))
         return
     for level, tables in enumerate(levels):
         numbers = range(level, stage.lanes * len(levels), len(levels))

@@ -66,16 +66,14 @@ class Threshold(Lanewise):
 
     def structure(self) -> Structure:
         it = super().structure()
-        it.add(counter=log2(self.table_folds))
-        it.add(threshold_level=self.lanes * self.levels * self.threshold_bits)
+        lanes, words, bits = self.lanes, self.table_folds, self.threshold_bits
+        it.add(counter=log2(words), threshold_level=lanes * self.levels * bits)
+        # From each level to the next go the value and the path so far.
+        it.add(shift_register=lanes * (self.levels - 1) * (bits + log2(words) + self.levels / 2))
         for level in range(self.levels):
-            it.rom(
-                f"level{level}",
-                self.table_folds << level,
-                self.threshold_bits,
-                self.lanes,
-                self.loads,
-            )
+            it.rom(f"level{level}", words << level, bits, lanes, self.loads)
+        if self.loads:  # else the flags are mostly all alike, and take nothing
+            it.rom("falls", words, lanes, loaded=True)
         return it
 
     def check(self) -> None:
@@ -109,7 +107,8 @@ class Rescale(Lanewise):
     def structure(self) -> Structure:
         it = super().structure()
         it.add(counter=log2(self.folds), clamp=self.outputs[0].width)
-        it.multipliers(self.lanes, with_sign(self.inputs[0].tensor), self.multiplier_bits)
+        factor_bits = self.multiplier_bits + bool(self.op.multiplier.min() >= 0)
+        it.multipliers(self.lanes, with_sign(self.inputs[0].tensor), factor_bits)
         it.rom("constants", self.folds, self.memory_bits // self.folds)
         return it
 

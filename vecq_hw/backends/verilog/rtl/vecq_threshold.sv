@@ -14,6 +14,7 @@ module vecq_threshold #(
     parameter longint HI = 3,
     parameter int OUT_BITS = 2,
     parameter logic [127:0] LEVEL_PLACES = 0,  // a byte for each level, the first lowest
+    parameter int FALLS_PLACE = 0,
     parameter bit LOADED = 0,  // by `load`, and not from files; see vecq_store
     parameter FILES = ""
 ) (
@@ -45,7 +46,7 @@ module vecq_threshold #(
   vecq_delay #(.BITS(F), .CYCLES(3 * LEVELS - 2))
       beside_search (.clk, .enable, .now(fold), .later(late_fold));
   vecq_store #(
-      .WORDS(FOLDS), .BITS(LANES), .LOADED(LOADED), .FIRST(LANES * LEVELS),
+      .WORDS(FOLDS), .BITS(LANES), .PLACE(FALLS_PLACE), .LOADED(LOADED), .FIRST(LANES * LEVELS),
       .FILE(FILES == "" ? "" : {FILES, "_falls"})
   ) flags (.clk, .load, .enable, .address(late_fold), .word(falls));
   vecq_resize #(.LANES(LANES), .IN_BITS(IN_BITS), .SIGNED(IN_SIGNED), .OUT_BITS(W))
