@@ -40,11 +40,14 @@ class BenchResult:
 
 
 class Bench:
-    """A plan's design inside its compiled bench."""
+    """A plan's design inside its compiled bench.
 
-    def __init__(self, plan: Plan) -> None:
+    If `unrolled`, it compiles slowly and runs fast, which pays from some two million cycles.
+    """
+
+    def __init__(self, plan: Plan, *, unrolled: bool = False) -> None:
         self.plan = plan
-        self.folder = build(project.design_files(plan, "model", 0))
+        self.folder = build(project.design_files(plan, "model", 0), unrolled)
 
     def run(
         self,
@@ -86,7 +89,7 @@ def find_verilator() -> list[str]:
     return tools.find("VERILATOR", "verilator", "verilator-cli", fix)
 
 
-def build(files: common.Files) -> Path:
+def build(files: common.Files, unrolled: bool = False) -> Path:
     """The folder with build/bench, made without Verilator's Makefile, which refuses spaces."""
     verilator, here = find_verilator(), Path(tempfile.gettempdir())
     compiler = common.find_tool("CXX", ["c++", "g++", "clang++"], "Install a C++ compiler")
@@ -97,18 +100,15 @@ def build(files: common.Files) -> Path:
         )
     root = common.run_tool([*verilator, "--getenv", "VERILATOR_ROOT"], here, "Verilator").strip()
     compiler += [*tools.COMPILER_FLAGS, "-MD", f"-I{root}/include", f"-I{root}/include/vltstd"]
-    key = [
-        *builds.tool_key([*verilator, *tools.VERILATOR_FLAGS]),
-        version,
-        *builds.tool_key(compiler),
-    ]
+    verilator += [*tools.VERILATOR_FLAGS, *["--unroll-stmts", "1000000"] * unrolled]
+    key = [*builds.tool_key(verilator), version, *builds.tool_key(compiler)]
 
     def compile_runtime(folder: Path) -> None:
         common.run_tool([*compiler, "-c", "runtime.cpp"], folder, "Compiling Verilator's runtime")
 
     def compile_bench(folder: Path) -> None:
         top = ["--top-module", "model_tb", *tools.sources(files, bench=True)]
-        common.run_tool([*verilator, *tools.VERILATOR_FLAGS, *top], folder, "Verilator")
+        common.run_tool([*verilator, *top], folder, "Verilator")
         parts = [*sorted((folder / "build").glob("*.cpp")), folder / "bench" / "main.cpp"]
         (folder / "all.cpp").write_bytes(b"".join(part.read_bytes() for part in parts))
         runtime = builds.cached("verilog", {"runtime.cpp": _RUNTIME}, key, compile_runtime)
