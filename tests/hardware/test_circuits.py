@@ -27,7 +27,7 @@ def evaluated(netlist, vectors, y):
             case circuits.Offset():
                 source = value[wire.source] if wire.source else np.zeros(len(vectors), object)
                 whole = wire.constant + wire.sign * (source << wire.shift)
-            case circuits.Clamp():
+            case circuits.Clamped():
                 given = with_sign(value[wire.source], wire.source.bits)
                 whole = given >> wire.shift
                 whole = whole - wire.to_even * (given % 2**wire.shift == 0) * (whole % 2)

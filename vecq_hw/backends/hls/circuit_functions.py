@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from vecq_hw.backends.hls.cpp import beat_type
-from vecq_hw.hardware.circuits import Adder, Clamp, Lane, Offset, Wire
+from vecq_hw.hardware.circuits import Adder, Clamped, Lane, Offset, Wire
 from vecq_hw.hardware.stages.circuit import Circuit
 
 
@@ -35,7 +35,7 @@ def _expression(wire: Wire, *sources: str) -> str:
         case Offset():
             moved = (f" {'-+'[wire.sign > 0]} {_shifted(name, wire.shift)}" for name in sources)
             return f"{wire.constant}{''.join(moved)}"
-    assert isinstance(wire, Clamp)
+    assert isinstance(wire, Clamped)
     even = str(wire.to_even).lower()
     text = f"vecq::level<{wire.source.bits}, {wire.shift}, {even}>({sources[0]})"
     for function, limit in (("at_least", wire.lo), ("at_most", wire.hi)):

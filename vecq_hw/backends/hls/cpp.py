@@ -45,7 +45,7 @@ def bank_bits(code_bits: int) -> int:
 
 
 @dataclass(frozen=True)
-class Memory:
+class ConstantArray:
     """A two-dimensional constant. `packed_bits` is the width of words that hold several codes."""
 
     name: str
@@ -56,7 +56,7 @@ class Memory:
     long: bool = False
 
     @classmethod
-    def pieces_of(cls, name: str, codes: Array, bits: int, place: Place) -> list[Memory]:
+    def pieces_of(cls, name: str, codes: Array, bits: int, place: Place) -> list[ConstantArray]:
         """Rows of codes as banks, with the first code lowest, in the pieces of `place`."""
         rows, width = codes.reshape(len(codes), -1), bank_bits(bits)
         banks = np.zeros((folds(rows.shape[1] * bits, width) + 1, len(rows)), np.uint64)
@@ -73,7 +73,9 @@ class Memory:
         ]
 
     @classmethod
-    def of_lanes(cls, name: str, values: Array, place: Place | None, long: bool = False) -> Memory:
+    def of_lanes(
+        cls, name: str, values: Array, place: Place | None, long: bool = False
+    ) -> ConstantArray:
         """Each lane's values in one row, or in one for each piece, as `look_up` reads them."""
         rows = values.reshape(len(values), -1)
         count, depth = place.equal_pieces(rows.shape[1]) if place else (1, rows.shape[1])

@@ -10,7 +10,7 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.backends.hls.circuit_functions import circuit_lines
-from vecq_hw.backends.hls.cpp import Memory, ap_type, bank_bits, binding, place_type
+from vecq_hw.backends.hls.cpp import ConstantArray, ap_type, bank_bits, binding, place_type
 from vecq_hw.backends.hls.loading import loading_function
 from vecq_hw.errors import UnsupportedError
 from vecq_hw.hardware import memories, packets
@@ -37,7 +37,7 @@ class Kernel:
     header: str
     call: str
     members: list[str] = field(default_factory=list)
-    memories: list[Memory] = field(default_factory=list)
+    memories: list[ConstantArray] = field(default_factory=list)
     #: The pragmas that put its constant memories and the FIFOs that it writes in their places.
     bindings: list[str] = field(default_factory=list)
     #: The lines of the function that it calls, if that is generated.
@@ -110,7 +110,9 @@ def _pool(stage: Pool) -> Kernel:
     return kernel.with_buffers("down", "across")
 
 
-def _call(stage: Stage, header: str, function: str, *roms: Memory, **constants: int) -> Kernel:
+def _call(
+    stage: Stage, header: str, function: str, *roms: ConstantArray, **constants: int
+) -> Kernel:
     arguments = [stream.name for stream in stage.inputs + stage.outputs] + [m.name for m in roms]
     if isinstance(stage, AtPort):
         arguments.insert(len(stage.inputs), stage.name)
@@ -145,9 +147,9 @@ def _grid(weights: ir.Weights) -> dict[str, int]:
     return coding | {"BANK_BITS": bank_bits(grid.bits)}
 
 
-def _weights(stage: Mac | Embedding, codes: Array) -> list[Memory]:
+def _weights(stage: Mac | Embedding, codes: Array) -> list[ConstantArray]:
     bits = stage.op.weights.grid.bits
-    return Memory.pieces_of(f"{stage.name}_weights", codes, bits, stage.places["weights"])
+    return ConstantArray.pieces_of(f"{stage.name}_weights", codes, bits, stage.places["weights"])
 
 
 @_kernel.register
@@ -199,7 +201,7 @@ def _resample(stage: Resample) -> Kernel:
     kernel = kernel.with_buffers("ring").with_products()
 
     def look_up(result: str, name: str, table: Array) -> None:
-        kernel.memories.append(rom := Memory(f"{stage.name}_{name}", np.atleast_2d(table.T)))
+        kernel.memories.append(rom := ConstantArray(f"{stage.name}_{name}", np.atleast_2d(table.T)))
         tap, index = (", int tap", "tap") if table.ndim > 1 else ("", "0")
         value = f"static_cast<{result}>({rom.name}[{index}][at])"
         kernel.members.append(f"static {result} {name}(int at{tap}) {{ return {value}; }}")
@@ -258,7 +260,9 @@ def _lanewise(stage: Stage, function: str, tables: dict[str, Array], **constants
         constants["FOLDS"] = values.shape[1]
         if name in ("start", "limit"):  # all entries are read at once, so each has a row
             values = np.vstack(list(values.swapaxes(1, 2)))
-        roms.append(Memory.of_lanes(f"{stage.name}_{name}", values, place, long=name == "values"))
+        roms.append(
+            ConstantArray.of_lanes(f"{stage.name}_{name}", values, place, long=name == "values")
+        )
     return _call(stage, "lanewise", function, *roms, BEATS=stage.cycles, **constants)
 
 
@@ -287,10 +291,12 @@ def _piecewise(stage: Piecewise) -> Kernel:
 def _threshold(stage: Threshold) -> Kernel:
     levels, falls = memories.search_levels(stage)
     roms = [
-        Memory.of_lanes(f"{stage.name}_level{i}", level, stage.places[f"level{i}"], long=True)
+        ConstantArray.of_lanes(
+            f"{stage.name}_level{i}", level, stage.places[f"level{i}"], long=True
+        )
         for i, level in enumerate(levels)
     ]
-    roms.insert(0, Memory(f"{stage.name}_falls", falls))
+    roms.insert(0, ConstantArray(f"{stage.name}_falls", falls))
     lo = stage.outputs[0].tensor.lo
     top = lo + stage.op.thresholds.shape[1]
     return _call(stage, "lanewise", "threshold", *roms, BEATS=stage.cycles, LO=lo, TOP=top)
@@ -322,7 +328,7 @@ def _embedding(stage: Embedding) -> Kernel:
 @_kernel.register
 def _scan(stage: Scan) -> Kernel:
     initial = [
-        Memory(f"{stage.name}_initial{i}", memories.by_lane(values, stage.lanes))
+        ConstantArray(f"{stage.name}_initial{i}", memories.by_lane(values, stage.lanes))
         for i, values in enumerate(stage.op.initial)
     ]
     call = f"{stage.name}_scan({stage.inputs[0].name}, {stage.outputs[0].name})"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import singledispatch
 
-from vecq_hw.hardware.circuits import Adder, Clamp, Lane, Offset, Wire
+from vecq_hw.hardware.circuits import Adder, Clamped, Lane, Offset, Wire
 from vecq_hw.hardware.stages.circuit import Circuit
 
 
@@ -79,7 +79,7 @@ def _offset(wire: Offset, source: str = "") -> str:
 
 
 @_expression.register
-def _clamp(wire: Clamp, source: str) -> str:
+def _clamp(wire: Clamped, source: str) -> str:
     """Limits at powers of two need no comparator."""
     size, shift, bits = wire.source.bits, wire.shift, wire.bits
     sign, even = f"{source}[{size - 1}]", f"|{source}[{shift - 1}:0]" if shift else "1'b0"

@@ -18,7 +18,7 @@ from vecq_hw.ir import Array
 
 
 @dataclass(frozen=True)
-class Term:
+class Summand:
     """The number `constant + sign * (wire << shift)`, with the wire read as unsigned."""
 
     wire: Wire | None
@@ -26,10 +26,12 @@ class Term:
     sign: int = 1
     constant: int = 0
 
-    def times(self, sign: int, shift: int) -> Term:
-        return Term(self.wire, self.shift + shift, self.sign * sign, sign * self.constant << shift)
+    def times(self, sign: int, shift: int) -> Summand:
+        return Summand(
+            self.wire, self.shift + shift, self.sign * sign, sign * self.constant << shift
+        )
 
-    def plus(self, constant: int) -> Term:
+    def plus(self, constant: int) -> Summand:
         return replace(self, constant=self.constant + constant)
 
     def as_wire(self, bits: int) -> Wire:
@@ -68,7 +70,7 @@ class Arithmetic:
             )
         }
 
-    def range_of(self, term: Term) -> tuple[int, int]:
+    def range_of(self, term: Summand) -> tuple[int, int]:
         ends = self._range(*self.forms[term.wire]) if term.wire else (0, 0)
         lo, hi = sorted(term.constant + term.sign * (end << term.shift) for end in ends)
         return lo, hi
@@ -77,7 +79,7 @@ class Arithmetic:
         moves = factors * self.spread
         return base + int(moves[moves < 0].sum()), base + int(moves[moves > 0].sum())
 
-    def add(self, a: Term, b: Term) -> Term:
+    def add(self, a: Summand, b: Summand) -> Summand:
         if a.wire is None or b.wire is None:
             return b.plus(a.constant) if a.wire is None else a.plus(b.constant)
         subtracts = a.sign != b.sign
@@ -92,22 +94,22 @@ class Arithmetic:
         bits = max(self._range(base, factors)[1].bit_length(), 1 + max(up_a, up_b))
         wire = Adder(bits, a.wire, up_a, b.wire, up_b, subtracts)
         self.forms[wire] = base, factors
-        return Term(wire, shift, a.sign, a.constant + b.constant - a.sign * (bias << shift))
+        return Summand(wire, shift, a.sign, a.constant + b.constant - a.sign * (bias << shift))
 
-    def total(self, terms: Sequence[Term]) -> Term:
+    def total(self, terms: Sequence[Summand]) -> Summand:
         """Adds the earliest terms first, and of those the smallest."""
 
-        def entry(term: Term, number: int) -> tuple[int, int, int, Term]:
+        def entry(term: Summand, number: int) -> tuple[int, int, int, Summand]:
             depth, top = (term.wire.depth, term.wire.bits + term.shift) if term.wire else (0, 0)
             return depth, top, number, term
 
-        heap = sorted(entry(term, i) for i, term in enumerate(terms or [Term(None)]))
+        heap = sorted(entry(term, i) for i, term in enumerate(terms or [Summand(None)]))
         while len(heap) > 1:
             first, second = heapq.heappop(heap), heapq.heappop(heap)
             heapq.heappush(heap, entry(self.add(first[3], second[3]), first[2]))
         return heap[0][3]
 
-    def shared_terms(self, inputs: Sequence[Term], matrix: Array) -> list[list[Term]]:
+    def shared_terms(self, inputs: Sequence[Summand], matrix: Array) -> list[list[Summand]]:
         """For each row of `matrix`, terms whose total is its product with `inputs`."""
         return _Sharing(self, inputs, matrix).run()
 
@@ -117,7 +119,7 @@ _Pair = tuple[int, int, int, int]
 
 
 class _Sharing:
-    def __init__(self, arithmetic: Arithmetic, inputs: Sequence[Term], matrix: Array) -> None:
+    def __init__(self, arithmetic: Arithmetic, inputs: Sequence[Summand], matrix: Array) -> None:
         self.arithmetic = arithmetic
         self.wires: list[Wire] = []
         #: For each sum, the sign of each wire that it has at each shift.
@@ -131,7 +133,7 @@ class _Sharing:
                 for digit in digits(weight):
                     self._insert(row, term.times(*digit))
 
-    def run(self) -> list[list[Term]]:
+    def run(self) -> list[list[Summand]]:
         heap: list[tuple[int, int, _Pair]] = []
         while self.fresh or heap:
             for pair in self.fresh:
@@ -144,8 +146,8 @@ class _Sharing:
                 else:  # some of its uses have gone since
                     self._offer(heap, pair)
         return [
-            [Term(None, constant=constant)]
-            + [Term(self.wires[wire], shift, sign) for (wire, shift), sign in row.items()]
+            [Summand(None, constant=constant)]
+            + [Summand(self.wires[wire], shift, sign) for (wire, shift), sign in row.items()]
             for row, constant in zip(self.rows, self.constants, strict=True)
         ]
 
@@ -162,7 +164,10 @@ class _Sharing:
     def _share(self, pair: _Pair) -> None:
         first, second, apart, product = pair
         below = max(0, -apart)
-        a, b = Term(self.wires[first], below), Term(self.wires[second], below + apart, product)
+        a, b = (
+            Summand(self.wires[first], below),
+            Summand(self.wires[second], below + apart, product),
+        )
         shared = self.arithmetic.add(a, b)
         assert shared.wire
         self.wires.append(shared.wire)
@@ -174,7 +179,7 @@ class _Sharing:
                     self._remove(row, second, shift + apart)
                     self._insert(i, shared.times(sign, shift - below))
 
-    def _insert(self, row: int, term: Term) -> None:
+    def _insert(self, row: int, term: Summand) -> None:
         """The term's wire is the newest, if it has one."""
         self.constants[row] += term.constant
         if term.wire:

@@ -86,7 +86,7 @@ class Offset(Wire):
 
 
 @dataclass(eq=False)
-class Clamp(Wire):
+class Clamped(Wire):
     """`source >> shift` in two's complement, held to `lo` and `hi` unless they are None.
 
     If it rounds `to_even`, an odd result whose dropped bits are all zero is first made one less.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.hardware.circuits.sums import Arithmetic, Term, digit_count, digits
-from vecq_hw.hardware.circuits.wires import Clamp, Lane, Netlist, Wire
+from vecq_hw.hardware.circuits.sums import Arithmetic, Summand, digit_count, digits
+from vecq_hw.hardware.circuits.wires import Clamped, Lane, Netlist, Wire
 from vecq_hw.ir import Array
 
 #: Adders are shared among this many inputs at a time, since the search is quadratic in them.
@@ -77,22 +77,24 @@ def _as_line(op: ir.Rescale | ir.Piecewise) -> ir.Piecewise:
     return ir.Piecewise.of_lines(op.multiplier[:, None], op.addend[:, None], op.shift, op.lo, op.hi)
 
 
-def _start(codes: list[_Code], x: ir.Tensor) -> tuple[Arithmetic, list[Term]]:
+def _start(codes: list[_Code], x: ir.Tensor) -> tuple[Arithmetic, list[Summand]]:
     """Signed codes are raised by half their range, which only flips their top bit."""
     bias = x.signed << x.bits - 1
-    wires = [Term(c.wire, constant=bias).as_wire(x.bits) if bias else c.wire for c in codes]
+    wires = [Summand(c.wire, constant=bias).as_wire(x.bits) if bias else c.wire for c in codes]
     pairs = list(zip(wires, codes, strict=True))
     terms = [
-        Term(wire, constant=-bias) if code.lo < code.hi else Term(None, constant=code.lo)
+        Summand(wire, constant=-bias) if code.lo < code.hi else Summand(None, constant=code.lo)
         for wire, code in pairs
     ]
     return Arithmetic([(wire, code.lo + bias, code.hi + bias) for wire, code in pairs]), terms
 
 
-def _dense(arithmetic: Arithmetic, inputs: list[Term], op: ir.Conv, taps_inner: bool) -> list[Term]:
+def _dense(
+    arithmetic: Arithmetic, inputs: list[Summand], op: ir.Conv, taps_inner: bool
+) -> list[Summand]:
     values = op.weights.values.astype(np.int64)
     values = np.moveaxis(values, 3, 1) if taps_inner else values
-    results: list[Term] = []
+    results: list[Summand] = []
     for group, matrix in enumerate(values.reshape(op.groups, -1, op.fan_in)):
         own = inputs[group * op.fan_in : (group + 1) * op.fan_in]
         if op.weights.grid.step == 1 or len(matrix) < 3:
@@ -122,8 +124,8 @@ def _odd_parts(matrix: Array) -> tuple[Array, Array]:
     return max(found, key=lambda entry: entry[0])[1:]
 
 
-def _products(arithmetic: Arithmetic, inputs: list[Term], matrix: Array) -> list[list[Term]]:
-    rows: list[list[Term]] = [[] for _ in matrix]
+def _products(arithmetic: Arithmetic, inputs: list[Summand], matrix: Array) -> list[list[Summand]]:
+    rows: list[list[Summand]] = [[] for _ in matrix]
     for start in range(0, len(inputs), _SHARED_INPUTS):
         some = slice(start, start + _SHARED_INPUTS)
         for row, terms in zip(
@@ -134,7 +136,7 @@ def _products(arithmetic: Arithmetic, inputs: list[Term], matrix: Array) -> list
 
 
 def _requantize(
-    arithmetic: Arithmetic, x: Term, op: ir.Piecewise, channel: int, y: ir.Tensor
+    arithmetic: Arithmetic, x: Summand, op: ir.Piecewise, channel: int, y: ir.Tensor
 ) -> _Code:
     row = channel % len(op.lo)
     factor, addend, shift, tie = (
@@ -146,7 +148,7 @@ def _requantize(
     ends = [min(max(level, lo), hi) for level in (first, last)]
     bits = y.bits if y.signed else ir.bits_for(0, ends[1])
     if ends[0] == ends[1]:
-        return _Code(Term(None, constant=ends[0]).as_wire(bits), ends[0], ends[1])
+        return _Code(Summand(None, constant=ends[0]).as_wire(bits), ends[0], ends[1])
     source = total.as_wire(shift + max(ir.bits_for(min(-1, first), max(0, last)), 2))
     limits = lo if first < lo else None, hi if last > hi else None
-    return _Code(Clamp(bits, source, shift, bool(tie), *limits), ends[0], ends[1])
+    return _Code(Clamped(bits, source, shift, bool(tie), *limits), ends[0], ends[1])
