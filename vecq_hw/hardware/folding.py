@@ -11,7 +11,13 @@ from functools import partial
 from vecq_hw import ir
 from vecq_hw.hardware import wiring
 from vecq_hw.hardware.goal import Goal
-from vecq_hw.hardware.lowering import MAX_UNROLL, Folding, folding_options, is_depthwise
+from vecq_hw.hardware.lowering import (
+    MAX_SEARCH_LEVELS,
+    MAX_UNROLL,
+    Folding,
+    folding_options,
+    is_depthwise,
+)
 from vecq_hw.hardware.placement import family_of
 from vecq_hw.hardware.stages import Stage
 from vecq_hw.hardware.stages.circuit import Circuit, can_unroll, vector_size
@@ -147,7 +153,7 @@ class _Search:
                 yield from (replace(folding, per_dsp=n) for n in self._products(node, op, folding))
             else:
                 yield folding
-            if "form" in options.settings:
+            if "form" in options.settings and node.output.bits <= MAX_SEARCH_LEVELS:
                 yield replace(folding, thresholds=True)
         yield from (f for f in self._unrolled(node) if self._is_allowed(build(f)))
 

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 MAX_UNROLL = 1024
 #: The most lanes that a stream's word can have.
 MAX_LANES = MAX_WORD_BITS
+#: The most comparisons in a search among thresholds.
+MAX_SEARCH_LEVELS = 16
 #: The words of plan.json for `Folding.thresholds` and `Folding.whole_window`, False first.
 FORMS = ("multiply", "thresholds")
 WINDOWS = ("taps", "whole")

@@ -1,7 +1,7 @@
 """Gives each channel thresholds of its own again, where a line leads to thresholds that all share.
 
-The compiler shares them to save memory. Retraining changes that line, though, and a design loads
-only thresholds.
+The compiler shares them to save memory. The line takes a wide multiplier in each lane, though, and
+retraining changes it, while a design loads only thresholds.
 """
 
 from __future__ import annotations

@@ -12,7 +12,8 @@ from vecq_hw import ir
 from vecq_hw.errors import VecQError
 from vecq_hw.hardware import fifos, packets, placement, wiring
 from vecq_hw.hardware.loadable import loadable
-from vecq_hw.hardware.lowering import FORMS, Folding, folding_options
+from vecq_hw.hardware.lowering import FORMS, MAX_SEARCH_LEVELS, Folding, folding_options
+from vecq_hw.hardware.own_thresholds import with_own_thresholds
 from vecq_hw.hardware.parts import Part, as_stored
 from vecq_hw.hardware.resources import UNITS, Resources
 from vecq_hw.hardware.stages import Design, Stage
@@ -35,6 +36,8 @@ class Plan:
     part: Part | None = None
     fifo_depths: Mapping[str, int] = field(default_factory=dict)
     load_weights: bool = False
+    #: Whether each channel has thresholds of its own where the graph shares them.
+    own_thresholds: bool = False
 
     def __repr__(self) -> str:
         return f"<hardware plan: {len(self.design.stages)} stages, {self.cycles:,} cycles a frame>"
@@ -42,7 +45,11 @@ class Plan:
     @cached_property
     def built_graph(self) -> ir.Graph:
         """The graph with the ops and ranges that the design has."""
-        return loadable(self.graph) if self.load_weights else self.graph
+        if self.load_weights:
+            return loadable(self.graph)
+        if self.own_thresholds:
+            return with_own_thresholds(self.graph, MAX_SEARCH_LEVELS)
+        return self.graph
 
     @cached_property
     def _sized(self) -> tuple[Design, list[str]]:
@@ -182,7 +189,7 @@ class Plan:
         head = {"format": FORMAT, "version": VERSION}
         head |= {key: figures.pop(key) for key in ("part", "clock_mhz")}
         head["part"] = self.part and as_stored(self.part)
-        head["load_weights"] = self.load_weights
+        head |= {"load_weights": self.load_weights, "own_thresholds": self.own_thresholds}
         body = {"folding": folding, "fifo_depths": dict(self.fifo_depths), "figures": figures}
         return _layout(head | body) + "\n"
 

@@ -22,6 +22,7 @@ _KEYS = (
     "part",
     "clock_mhz",
     "load_weights",
+    "own_thresholds",
     "folding",
     "fifo_depths",
     "figures",
@@ -71,12 +72,13 @@ def _parse(data: Any, graph: ir.Graph) -> Plan:
         )
     _known("The plan", data, _KEYS)
     entries = _table("folding", data.get("folding"))
-    if not isinstance(load_weights := data.get("load_weights", False), bool):
-        raise VecQError("load_weights must be true or false.")
-    wanted = {name: keys for name, _, keys in choices(graph)}
+    load_weights = _flag(data, "load_weights", False)
+    own_thresholds = _flag(data, "own_thresholds", data["version"] == 1)  # its graphs shared none
+    built = Plan(graph, {}, load_weights=load_weights, own_thresholds=own_thresholds).built_graph
+    wanted = {name: keys for name, _, keys in choices(built)}
     depths = _table("fifo_depths", data.get("fifo_depths", {}))
     if wanted.keys() != entries.keys() and _names_are_as_written(entries, data.get("figures")):
-        entries, depths = _renamed(entries, depths, graph)
+        entries, depths = _renamed(entries, depths, built)
     if odd := sorted(wanted.keys() ^ entries.keys()):
         fault = "lacks" if odd[0] in wanted else "has an unknown"
         raise VecQError(
@@ -90,7 +92,14 @@ def _parse(data: Any, graph: ir.Graph) -> Plan:
         _part(data.get("part")),
         {name: _count(f"The depth of {name!r}", d, _MAX_DEPTH) for name, d in depths.items()},
         load_weights,
+        own_thresholds,
     )
+
+
+def _flag(data: dict[str, Any], key: str, default: bool) -> bool:
+    if not isinstance(value := data.get(key, default), bool):
+        raise VecQError(f"{key} must be true or false.")
+    return value
 
 
 def _part(stored: Any) -> Part | None:

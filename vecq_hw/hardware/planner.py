@@ -10,7 +10,6 @@ from vecq_hw.errors import VecQError
 from vecq_hw.hardware import fitting, wiring
 from vecq_hw.hardware.folding import TooSlowError, fold, fold_near
 from vecq_hw.hardware.goal import Goal
-from vecq_hw.hardware.loadable import loadable
 from vecq_hw.hardware.parts import PartLike, find_part
 from vecq_hw.hardware.plan import DEFAULT_CLOCK_MHZ, Plan
 from vecq_hw.hardware.stages.design import Scan
@@ -23,6 +22,8 @@ _BUSY = 0.97
 #: The time allowed for an adder and the route to it.
 _ADDER_NS = 2.6
 _TARGETS = ("hls", "verilog")
+#: More than this would fill the block RAM of a large part.
+_MOST_OWN_THRESHOLDS = 1 << 21
 
 
 def make_plan(
@@ -60,8 +61,34 @@ def make_plan(
     if target not in _TARGETS:
         raise VecQError(f"A plan's target is {' or '.join(map(repr, _TARGETS))}, not {target!r}.")
     goal = Goal(None if part is None else find_part(part), for_vitis=target == "hls")
-    plan = _planned(loadable(graph) if load_weights else graph, fps, clock, goal)
-    return replace(plan, graph=graph, load_weights=True) if load_weights else plan
+    plans, refusals = [], []
+    for form in [Plan(graph, {}, load_weights=True)] if load_weights else _forms(graph):
+        try:
+            plan = _planned(form.built_graph, fps, clock, goal)
+        except VecQError as refusal:
+            refusals.append(refusal)
+            continue
+        if plan.graph is not graph:
+            plan = replace(form, foldings=plan.foldings, clock_mhz=clock, part=plan.part)
+        plans.append(plan)
+    if not plans:
+        raise refusals[0]
+    if len(plans) == 1:
+        return plans[0]
+    by_speed = fps is None and part is not None
+    return min(plans, key=lambda p: (not fitting.fits(p), by_speed * p.cycles, p.resources.cost))
+
+
+def _forms(graph: ir.Graph) -> list[Plan]:
+    """Plans that lack foldings. Shared thresholds save memory, and own ones the multipliers."""
+    shared, own = Plan(graph, {}), Plan(graph, {}, own_thresholds=True)
+    count = sum(
+        node.output.channels * node.op.thresholds.shape[1]
+        for node in graph.nodes
+        if isinstance(node.op, ir.Threshold) and len(node.op.thresholds) == 1
+    )
+    differs = 0 < count <= _MOST_OWN_THRESHOLDS and own.built_graph.nodes != graph.nodes
+    return [shared, own] if differs else [shared]
 
 
 def _planned(graph: ir.Graph, fps: float | None, clock: float, goal: Goal) -> Plan:

@@ -10,6 +10,7 @@ import numpy as np
 from vecq_hw import ir
 from vecq_hw.hardware.loadable import is_loaded
 from vecq_hw.hardware.lowering import (
+    MAX_SEARCH_LEVELS,
     Folding,
     FoldingOptions,
     folding_options,
@@ -22,8 +23,6 @@ from vecq_hw.hardware.stages.lanewise import Lanewise, bits_of
 from vecq_hw.hardware.streams import folds
 from vecq_hw.hardware.structure import Structure, log2, with_sign
 from vecq_hw.ir import Array
-
-_MAX_SEARCH_LEVELS = 16
 
 
 @dataclass(eq=False)
@@ -78,8 +77,8 @@ class Threshold(Lanewise):
 
     def check(self) -> None:
         super().check()
-        if self.levels > _MAX_SEARCH_LEVELS:
-            most = 1 << _MAX_SEARCH_LEVELS
+        if self.levels > MAX_SEARCH_LEVELS:
+            most = 1 << MAX_SEARCH_LEVELS
             raise self.refusal(f"would search over {most:,} thresholds per channel")
 
 
