@@ -18,7 +18,15 @@ from vecq_hw.quant.activations import (
 )
 
 
-class _MovingAverage:
+class _Equalized:
+    equalizer: Equalizer
+
+    def bounded(self, x: Tensor, operand: int = 0) -> Tensor:
+        """What the quantizer reads when the layer is given `x` as that operand."""
+        return self.equalizer(x, operand)  # type: ignore[no-any-return]
+
+
+class _MovingAverage(_Equalized):
     _signed: bool
     act_quant: ActivationProxy
 
@@ -96,7 +104,7 @@ class VecQIdentity(_MovingAverage, qnn.QuantIdentity):
     _signed = True
 
 
-class VecQShared(nn.Module):
+class VecQShared(_Equalized, nn.Module):
     """Puts several tensors on one grid, as an addition or a concatenation wants them.
 
     Args:

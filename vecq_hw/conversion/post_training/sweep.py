@@ -50,8 +50,7 @@ def sweep(
             if name in quantizers:
                 module = quantizers[name]
                 operands = (pair for i in here for pair in enumerate(real.inputs(i)))
-                read = getattr(module, "bounded", module.equalizer)
-                fit_range(module.quantizer, (read(x, k) for k, x in operands), len(here))
+                fit_range(module.quantizer, (module.bounded(x, k) for k, x in operands), len(here))
             elif name in left:
                 left.remove(name)
                 moments = Moments(MatrixForm(targets[name].layer.module), len(batches), pooled)
