@@ -84,6 +84,18 @@ def test_a_narrow_network_takes_smaller_tables_and_no_wide_buffers(bits, engine,
     assert (got - wanted).norm() < error * (wanted - wanted.mean(0)).norm()
 
 
+@pytest.mark.parametrize(("widths", "knots"), [((16, 8), 128), ((8, 8), 64), ((16, 32), 256)])
+def test_dense_layers_size_their_curves_and_the_last_function_does_not_count(widths, knots):
+    a, b = widths
+    model = nn.Sequential(
+        nn.Linear(4, a), nn.Tanh(), nn.Linear(a, b), nn.Tanh(), nn.Linear(b, 1), nn.Sigmoid()
+    )
+    qmodel = vecq_hw.quantize(model, torch.randn(1, 4), 8, 12, trial=False)
+    assert [2**m.knot.grid.bits for m in qmodel.modules() if isinstance(m, VecQCurve)] == [
+        knots
+    ] * 2
+
+
 def test_an_override_keeps_the_curve_on_the_sums():
     model, x = network(nn.SiLU())
     kept = vecq_hw.quantize(model, x[:1], overrides={"2.input": {"act_bits": None}})

@@ -32,7 +32,8 @@ _QUANTIZERS = VecQIdentity | VecQReLU | VecQShared
 def share_curves(graph: fx.Graph, root: nn.Module, policy: Policy) -> bool:
     """Rewrite `graph`, whose quantizers are placed. Returns whether anything changed."""
     curves = [node for node in graph.nodes if _is_curve(node) and not node.meta["edge"]]
-    table_bits, knot_bits = _table_sizes([_channels(node, root) for node in curves])
+    rounded = (node for node in curves if _readers(node, root)[0])
+    table_bits, knot_bits = _table_sizes([_channels(node, root) for node in rounded])
     changed = False
     for node in curves:
         readers, by_channel = _readers(node, root)
@@ -68,8 +69,9 @@ def _channels(node: fx.Node, root: nn.Module) -> int:
     while node.all_input_nodes:
         node = node.all_input_nodes[0]
         layer = root.get_submodule(str(node.target)) if node.op == "call_module" else None
-        if channels := getattr(layer, "out_channels", 0):
-            return int(channels)
+        for name in ("out_channels", "out_features"):
+            if channels := getattr(layer, name, 0):
+                return int(channels)
     return _MANY_CHANNELS
 
 

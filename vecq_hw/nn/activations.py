@@ -23,7 +23,7 @@ class _Equalized:
 
     def bounded(self, x: Tensor, operand: int = 0) -> Tensor:
         """What the quantizer reads when the layer is given `x` as that operand."""
-        return self.equalizer(x, operand)  # type: ignore[no-any-return]
+        return self.equalizer(x, operand)
 
 
 class _MovingAverage(_Equalized):
