@@ -2,21 +2,26 @@
 
 PYTHON ?= python3
 PINS := requirements/pins.txt
-INSTALL := -m pip install -qq --disable-pip-version-check
+INSTALL := -m pip install -qq --disable-pip-version-check $(PIP_FLAGS)
 SETUP := .venv/with-tools
 
-.PHONY: demo test test-slow lint docs test-wheel test-vision
+# Without bytecode, every process would compile the package, and in some environments torch, anew.
+unexport PYTHONDONTWRITEBYTECODE
+# Huge pages, and freed memory kept for reuse: compilers and torch spend less time on page faults.
+export GLIBC_TUNABLES ?= glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=0x10000000:glibc.malloc.trim_threshold=0x20000000
+
+.PHONY: demo test test-slow lint docs test-wheel test-vision synthesis-tools
 
 demo: .venv/ready
 	.venv/bin/vecq-hw demo --out out/demo
 
 # One thread in each worker, as there is one worker for each core.
-PYTEST := OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n auto --dist loadfile
+PYTEST := OMP_NUM_THREADS=1 .venv/bin/python -m pytest -n auto --dist loadfile --no-loadscope-reorder
 
 test: $(SETUP)
 	$(PYTEST) -m 'not slow'
 
-test-slow: $(SETUP)
+test-slow: synthesis-tools
 	$(PYTEST) -m slow
 
 lint: $(SETUP)
@@ -33,6 +38,10 @@ test-wheel: $(SETUP)
 
 test-vision: .venv-vision/ready
 	.venv-vision/bin/python -m pytest tests/vision
+
+# Each translates itself to machine code at its first start, which two workers would both do.
+synthesis-tools: $(SETUP)
+	for tool in yosys nextpnr-ecp5 nextpnr-ice40; do .venv/bin/yowasp-$$tool --version || exit; done
 
 .venv/ready: pyproject.toml $(PINS)
 	$(PYTHON) -m venv .venv

@@ -1,5 +1,6 @@
 """FINN and hls4ml take our files by the recipes in docs/qonnx.md. Run by `make test-peers`."""
 
+import os
 import subprocess
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import torch
 from sklearn.datasets import load_digits
 
 import vecq_hw
-from tests.support import ROOT
+from tests.support import ROOT, UNOPTIMIZED
 from vecq_hw import models
 from vecq_hw.data import Samples
 from vecq_hw.nn import VecQIdentity, VecQLinear
@@ -78,7 +79,12 @@ def finn(exports):
 
 @pytest.fixture(scope="module")
 def hls4ml(exports):
-    return run_peer("hls4ml", exports, CASES)
+    """It builds with the g++ on the PATH."""
+    (exports / "bin").mkdir()
+    (exports / "bin" / "g++").symlink_to(UNOPTIMIZED)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", str(exports / "bin"), prepend=os.pathsep)
+        return run_peer("hls4ml", exports, CASES)
 
 
 def assert_agrees(label, got, trained):
