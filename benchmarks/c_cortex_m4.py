@@ -1,8 +1,9 @@
 """Instructions, flash and RAM of generated C on the Cortex-M4 and other cores, under QEMU.
 
-python -m benchmarks.c_cortex_m4 [--networks cnn kws resnet8 demo MODEL.onnx] [--bits 2 4 8]
+python -m benchmarks.c_cortex_m4 [--networks cnn kws resnet8 MODEL.onnx ...] [--bits 2 4 8]
     [--act-bits 8] [--cores cortex-m4 rv32] [--flags=-O2 ...] [--layers]
 
+benchmarks/c_networks.py has the networks' names, and `--networks family` takes all of its family.
 The counts hardly depend on the values of weights and inputs, so calibration data is synthetic.
 """
 
@@ -73,50 +74,15 @@ def layer_instructions(graph, core="cortex-m4", flags="-O2"):
     return list(map(int, re.findall(r"^layer (\d+)", make(graph, core, flags, EACH_LAYER), re.M)))
 
 
-def small_cnn(shape):
-    """32C5-BN-MP2-32C5-BN-MP2-64C5-BN-MP2-64FC-10."""
-    from vecq_hw.models.paper import plain_cnn
-
-    return plain_cnn(shape, 10, kernel=5, stages=[[32], [32], [64]], hidden=64)
-
-
-def keyword_spotter(shape):
-    """A 10x4 convolution and four depthwise-separable blocks of 64 channels, for 12 words."""
+def compiled(name, bits, act_bits=8):
     from torch import nn
 
-    convolutions = [nn.Conv2d(shape[0], 64, (10, 4), 2, (5, 1), bias=False)]
-    for _ in range(4):
-        convolutions.append(nn.Conv2d(64, 64, 3, 1, 1, groups=64, bias=False))
-        convolutions.append(nn.Conv2d(64, 64, 1, bias=False))
-    layers = [part for conv in convolutions for part in (conv, nn.BatchNorm2d(64), nn.ReLU())]
-    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 12))
+    from benchmarks.c_networks import NETWORKS
 
-
-def demo_cnn(shape):
-    from vecq_hw.models import digits_cnn
-
-    return digits_cnn(shape)
-
-
-def resnet8(_):
-    from benchmarks import pretrained
-
-    return pretrained.ResNet8()
-
-
-NETWORKS = {
-    "cnn": (small_cnn, (3, 32, 32)),
-    "kws": (keyword_spotter, (1, 49, 10)),
-    "resnet8": (resnet8, (3, 32, 32)),
-    "demo": (demo_cnn, (1, 8, 8)),
-}
-
-
-def compiled(name, bits, act_bits=8):
-    build, shape = NETWORKS[name]
+    layers, shape = NETWORKS[name]
     x = np.random.default_rng(0).standard_normal((16, *shape), np.float32)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        model = common.seeded(lambda: build(shape), x)
+        model = common.seeded(lambda: nn.Sequential(*layers()), x)
         path = common.export_quantized(model, x, f"{folder}/m.onnx", bits, act_bits)
         return vecq_hw.compile_qonnx(path)
 
@@ -154,7 +120,9 @@ def main():
     parser.add_argument("--flags", action="append", help="compiler flags; repeat to compare")
     parser.add_argument("--layers", action="store_true", help="also count each layer")
     options = parser.parse_args()
-    for name in options.networks:
+    from benchmarks.c_networks import FAMILY, NETWORKS
+
+    for name in FAMILY if options.networks == ["family"] else options.networks:
         if name not in NETWORKS:
             print(name)
             report(name, vecq_hw.compile_qonnx(name), options)

@@ -49,9 +49,27 @@ def keyword_spotter(bits=2, hi=255):
     return net.finish(net.conv(x, 12, bits))
 
 
+def narrow_cnn(hi=255, bits=2):
+    """Its activations are no larger than the usual scratch."""
+    net = Net()
+    x = net.op(MAX_2X2, net.unit(net.input((24, 24, 3), 0, 255), 8, bits, hi=hi, **SAME))
+    x = net.unit(x, 20, bits, hi=hi, **SAME)
+    return net.finish(
+        net.dense(net.unit(x, 32, bits, hi=hi, kernel=(3, 3), stride=(2, 2)), 6, bits)
+    )
+
+
+def odd_channels(hi=255):
+    """With packing, most of its pixels start within a byte."""
+    net = Net()
+    x = net.unit(net.input((12, 12, 1), 0, 255), 7, hi=hi, **SAME)
+    x = net.unit(net.unit(x, 13, hi=hi, **SAME), 13, hi=hi, groups=13, **SAME)
+    return net.finish(net.dense(net.op(MAX_2X2, x), 5))
+
+
 def widths(net):
     """Every code width of the tuned kernels, and beyond, on rows that start on a byte and not."""
-    for bits in (*range(1, 10), 12, 31):
+    for bits in (*range(1, 10), 12, 16, 31):
         x = net.input((3, 3, 7), *((-128, 127) if bits % 2 else (0, 255)))
         yield net.conv(x, 3, bits, pad_value=9, **SAME)
         yield net.conv(x, 3, bits, kernel=(2, 4), padding=(0, 4, 0, 5), pad_value=9)
@@ -133,12 +151,15 @@ def passes(net):
         (3, (2, 3, 400), 10, {"groups": 2, **SAME}),
         (8, (5, 3, 48), 5, {"dilation": (2, 1), **SAME}),
         (1, (1, 1, 1201), 67, {}),
+        (11, (3, 3, 24), 19, SAME),
     ):
         yield net.unit(net.input(shape, -128, 127), out, bits, **options)
     x = net.input((3, 3, 64), -32768, 32767)
     yield net.op(MAX_2X2, net.conv(x, 66, pad_value=-300, **SAME))
     yield net.conv(x, 64, 7, groups=64, pad_value=515, **SAME)
     yield net.dense(x, 5, 4)
+    yield net.conv(net.input((2, 3, 5), -300, 300), 9, 13)
+    yield net.conv(net.input((1, 2, 3), -(1 << 40), 1 << 40), 2, 11)
 
 
 def depthwise(net):
@@ -146,6 +167,7 @@ def depthwise(net):
     x = net.input((13, 19, 21), -128, 127)
     for bits, options in (
         (3, SAME),
+        (15, {"stride": (4, 4), **SAME}),
         (8, {"stride": (2, 2), **SAME}),
         (5, {"kernel": (5, 5), "padding": (2, 2, 2, 2)}),
         (2, {"kernel": (1, 2), "stride": (3, 4), "padding": (3, 0, 0, 9)}),
@@ -178,7 +200,7 @@ def shortcuts(net):
     for lo, hi in ((0, 255), (-128, 127), (3, 200), (-5, 90)):
         for shift in (9, 22, 27, 33):
             yield net.rescale(x, lo, hi, shift)
-        yield net.rescale(net.conv(x, 6, 8), lo, hi, 36)
+        yield from (net.rescale(net.conv(x, 6, 8), lo, hi, shift) for shift in (36, 46))
     yield net.op(ir.Table(net.random.integers(-128, 127, (36, 256))), x)
     yield net.op(ir.Pool("max", ir.Window(pad_value=-3, dilation=(1, 2), **SAME)), x)
 
@@ -195,7 +217,7 @@ def chains(net):
         yield net.op(each, net.op(leaky(net.random, sums, lo, hi), sums))
         sums = net.conv(x, channels)
         yield net.op(leaky(net.random, sums, lo, hi), sums)
-    yield from (net.rescale(net.conv(x, 6), -30_000, 30_000, shift) for shift in (8, 30))
+    yield from (net.rescale(net.conv(x, 6), -30_000, 30_000, shift) for shift in (8, 30, 40))
 
 
 def leaky(random, x, lo, hi):

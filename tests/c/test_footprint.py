@@ -1,5 +1,7 @@
 """Instructions, flash and RAM. Counts under QEMU do not depend on the machine."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -79,9 +81,30 @@ def test_narrow_activations_are_packed(lo, hi, bits):
     assert c.footprint(net.finish(net.rescale(x))).arena_bytes == 256 * bits
 
 
-def test_four_bit_activations_take_under_two_thirds_of_the_arena():
-    narrow, wide = (c.footprint(graphs.keyword_spotter(2, hi)).arena_bytes for hi in (15, 255))
+@pytest.mark.parametrize(
+    "network", [partial(graphs.keyword_spotter, 2), graphs.narrow_cnn, graphs.odd_channels]
+)
+def test_four_bit_activations_take_under_two_thirds_of_the_arena(network):
+    narrow, wide = (c.footprint(network(hi)).arena_bytes for hi in (15, 255))
     assert narrow <= 0.65 * wide
+
+
+def test_only_the_layers_at_the_peak_of_a_packed_model_take_more_passes():
+    def passes(hi):
+        return [layer.struct["row_bytes"] for layer in Model(graphs.narrow_cnn(hi)).layers.values()]
+
+    usual, packed = passes(255), passes(3)
+    assert usual[:3] == [28, 72, 180]
+    assert packed[2] < 180 and packed[0] == 28
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_arm")
+def test_packing_and_twelve_bit_weights_are_no_cliffs():
+    usual = measure(graphs.odd_channels(), "cortex-m55").instructions
+    assert measure(graphs.odd_channels(15), "cortex-m55").instructions < 1.5 * usual
+    graph = graphs.narrow_cnn(bits=12)
+    assert measure(graph).instructions < 5 * graph.macs
 
 
 def named_layers():

@@ -1,5 +1,6 @@
 """Generated C under other compilers, word sizes and byte orders."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -60,6 +61,19 @@ def test_builds_that_leave_the_assembly_few_registers_or_instructions(tmp_path):
     clang(tmp_path, "-mcpu=arm1176jzf-s -mthumb -O1")
     debug = "-mcpu=cortex-m55 -mthumb -mfloat-abi=hard -O0 -DVQ_OWN_FLAGS -c model.c"
     succeed(tmp_path, "arm-none-eabi-gcc", *debug.split())
+
+
+@pytest.mark.parametrize(
+    ("compiler", "remarks"), [("gcc", "-fopt-info-vec"), ("clang", "-Rpass=loop-vectorize")]
+)
+def test_the_portable_kernels_vectorize_on_a_pc(tmp_path, compiler, remarks):
+    write(tmp_path, mixed_network())
+    flags = f"-std=c99 -O2 {WARNINGS} {remarks} -DVQ_KERNELS=VQ_PORTABLE -o bench"
+    built = run(tmp_path, compiler, *flags.split(), "model.c", "model_bench.c")
+    lines = (tmp_path / "kernels/vq_loops.h").read_text().splitlines()
+    products = 1 + lines.index("    for (ptrdiff_t i = 0; i < count; i++) {")
+    assert re.search(rf"vq_loops.h:{products}:.*vectorized", built.stderr), built.stderr
+    assert "PASS" in succeed(tmp_path, str(tmp_path / "bench"))
 
 
 WITHOUT_A_LIBRARY = """

@@ -58,7 +58,8 @@ def with_separate_buffers(graph, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "kernels", ["PLAIN", "PORTABLE -DVQ_UNALIGNED=0 -DVQ_LONG_MULTIPLY=0", "ARM_DSP"]
+    "kernels",
+    ["PLAIN", "PORTABLE -DVQ_VECTORIZE=0 -DVQ_UNALIGNED=0 -DVQ_LONG_MULTIPLY=0", "ARM_DSP"],
 )
 @pytest.mark.slow
 def test_every_layer_under_the_sanitizers(tmp_path, monkeypatch, kernels):

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from vecq_hw.backends.c.schedule import Buffer, Loop, Step
+from vecq_hw.backends.c.schedule import Buffer, Loop, Step, calls
 
 _ALIGNMENT = 8
 _ATTEMPTS = 40
@@ -29,12 +29,9 @@ class Arena:
 def plan(steps: Sequence[Step | Loop]) -> Arena:
     """Set every buffer's offset."""
     spans: Lifetimes = {}
-    changes = [0] * (_trace(steps, 0, spans) + 1)
-    for buffer, (first, last) in spans.items():
-        changes[first] += _rounded(buffer)
-        changes[last + 1] -= _rounded(buffer)
-    alive = tuple(itertools.accumulate(changes))
-    live = max(alive)
+    _trace(steps, 0, spans)
+    alive = tuple(bytes_alive(steps).values())
+    live = max(alive, default=0)
 
     # First fit, largest first; then the buffer that sticks out most goes first, and so on.
     order = sorted(spans, key=lambda buffer: -buffer.size)
@@ -48,7 +45,17 @@ def plan(steps: Sequence[Step | Loop]) -> Arena:
             break
         order = [top, *(buffer for buffer in order if buffer is not top)]
     _first_fit(best, spans)
-    return Arena(size, alive[:-1])
+    return Arena(size, alive)
+
+
+def bytes_alive(steps: Sequence[Step | Loop]) -> dict[Step, int]:
+    """What the buffers in the arena take at each kernel call, with their present sizes."""
+    spans: Lifetimes = {}
+    changes = [0] * (_trace(steps, 0, spans) + 1)
+    for buffer, (first, last) in spans.items():
+        changes[first] += _rounded(buffer)
+        changes[last + 1] -= _rounded(buffer)
+    return dict(zip(calls(steps), itertools.accumulate(changes), strict=False))
 
 
 def _trace(steps: Sequence[Step | Loop], time: int, spans: Lifetimes) -> int:

@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from vecq_hw import ir
-from vecq_hw.backends.c import params
+from vecq_hw.backends.c import params, shortcuts
 from vecq_hw.backends.c.schedule import Copy, Fill, Loop, Step, calls
 from vecq_hw.backends.c.structs import Pointer, Symbol, storage, typed_array
 
@@ -39,6 +39,8 @@ def describe(chain: list[ir.Node]) -> Pointer:
     struct, op = params.output(node.output, node), node.op
     if rest:
         struct["then"] = describe(rest)
+        if struct["tangents"] and len(rest) == 1 and _rescales_in_words(rest[0]):
+            struct["shortcut"] = Symbol("NARROW_CURVE")
     elif _looks_up_bytes(node):
         struct["shortcut"] = Symbol("LOOK_UP")
     if isinstance(op, ir.Rescale) and not (np.ptp(op.multiplier) or np.ptp(op.addend)):
@@ -60,6 +62,14 @@ def _next_stage(first: Step, chain: list[ir.Node], second: Step) -> ir.Node | No
         return None
     stays_fast = isinstance(stage.op, ir.Rescale | ir.Piecewise) and _looks_up_bytes(node)
     return node if stays_fast or storage(y).itemsize > 1 else None
+
+
+def _rescales_in_words(node: ir.Node) -> bool:
+    """Whether it is a Rescale to 16 bits, with a multiplier and an unclamped result of 32."""
+    if not isinstance(op := node.op, ir.Rescale) or storage(node.output).itemsize != 2:
+        return False
+    fits = int(np.abs(op.multiplier).max()) < 1 << 31
+    return fits and shortcuts.has_narrow_levels(op, node.inputs[0])
 
 
 def _looks_up_bytes(node: ir.Node) -> bool:

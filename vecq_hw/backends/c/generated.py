@@ -22,7 +22,7 @@ from vecq_hw.ir import Array
 _FLAGS = ("-std=c99", "-O2")
 #: The kernels of other processors that run on any, built for less time than they would save.
 _OTHER_KERNELS = [
-    ("-std=c99", "-O1", "-DVQ_OWN_FLAGS", f"-DVQ_KERNELS=VQ_{name}")
+    ("-std=c99", "-O1", "-DVQ_OWN_FLAGS", "-DVQ_VECTORIZE=0", f"-DVQ_KERNELS=VQ_{name}")
     for name in ("PLAIN", "PORTABLE", "ARM_DSP")
 ]
 _UNITS = ("model", "model_edges", "driver")

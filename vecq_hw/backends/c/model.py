@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from vecq_hw import ir
-from vecq_hw.backends.c import arena, chains, convolution, narrowing, packing, params, shortcuts
-from vecq_hw.backends.c.schedule import Buffer, Copy, Fill, Step, calls, schedule
-from vecq_hw.backends.c.structs import Struct, storage
+from vecq_hw.backends.c import (
+    arena,
+    chains,
+    convolution,
+    headers,
+    narrowing,
+    packing,
+    params,
+    scratch,
+    shortcuts,
+)
+from vecq_hw.backends.c.schedule import Buffer, Copy, Fill, Fused, Step, calls, schedule
+from vecq_hw.backends.c.structs import Struct, storage, type_of
 from vecq_hw.backends.c.tangents import join_tangents
-
-#: The kernels that kernels/vq_layers_fast.h has.
-_FAST = ("copy", "add", "mul", "pool")
+from vecq_hw.backends.c.tiling import Convolution
 
 
 @dataclass(frozen=True)
@@ -28,9 +37,18 @@ class Model:
     def __init__(self, graph: ir.Graph) -> None:
         self.graph, self.steps = graph, schedule(join_tangents(narrowing.narrow_sums(graph)))
         self.chains = chains.fuse(self.steps)
+        unpacked = arena.bytes_alive(self.steps)
         self.packed = packing.pack(self.steps, {step: c[-1] for step, c in self.chains.items()})
+        self._convolutions = dict(self._find_convolutions())
+        self.choice = scratch.choose(self._convolutions, unpacked, arena.bytes_alive(self.steps))
         self.layers = {step: self._layer(step, i) for i, step in enumerate(calls(self.steps))}
         self.arena = arena.plan(self.steps)
+
+    def _find_convolutions(self) -> Iterator[tuple[Step, Convolution]]:
+        for step in calls(self.steps):
+            if isinstance(work := step.work, Fused) and isinstance(op := work.head.op, ir.Conv):
+                stored = self.packed.get(step.inputs[0].buffer, type_of(work.head.inputs[0]))
+                yield step, Convolution(work, op, packing.bits_of(stored))
 
     def _layer(self, step: Step, number: int) -> Layer:
         work = step.work
@@ -48,12 +66,11 @@ class Model:
             inputs, sums, y = work.head.inputs, work.head.output, work.result
 
         fast = False
-        if not isinstance(work, Copy) and isinstance(op := work.head.op, ir.Conv):
-            members, scratch = convolution.describe(work, op, packing.bits_of(struct["x_type"]))
-            struct |= members
-            step.scratch = Buffer(scratch) if scratch else None
-            fast = members["form"].name != "WIDE"
-        elif kernel in _FAST and storage(sums).itemsize <= 4:
+        if tiling := self.choice.tilings.get(step):
+            struct |= convolution.describe(self._convolutions[step], tiling)
+            step.scratch = Buffer(tiling.scratch_bytes) if tiling.scratch_bytes else None
+            fast = tiling.form != "WIDE"
+        elif f"vq_fast_{kernel}" in headers.functions() and storage(sums).itemsize <= 4:
             fast = all(storage(x).itemsize == 1 for x in inputs)
             function = f"vq_fast_{kernel}" if fast else function
         if fast:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from vecq_hw import __version__, ir
 from vecq_hw.backends import common
-from vecq_hw.backends.c import edges, headers, library, structs
+from vecq_hw.backends.c import edges, headers, library, packing, structs
 from vecq_hw.backends.c.memory import footprint_of
 from vecq_hw.backends.c.model import Model
 from vecq_hw.backends.c.schedule import Place, Step
@@ -55,7 +55,8 @@ def render(
         "layers": model.layers,
         "headers": headers.defining(layer.function for layer in model.layers.values()),
         "footprint": footprint_of(model),
-        "has_packed": bool(model.packed),
+        "packed_widths": sum(set(map(packing.bits_of, model.packed.values()))),
+        "sums": model.choice.sums,
         "has_pieces": any(isinstance(node.op, ir.Piecewise) for node in graph.walk()),
         "arrays": structs.arrays,
         "initializer": structs.initializer,

@@ -1,4 +1,4 @@
-"""Finds which output stages kernels/vq_finish.h can do in 32 bits."""
+"""Finds which output stages kernels/vq_stages.h can do in 32 bits."""
 
 from __future__ import annotations
 
@@ -58,7 +58,14 @@ def _rescale(op: ir.Rescale, x: ir.Tensor) -> Struct:
     worst = largest * x.magnitude + int(np.abs(op.addend).max())
     if boost <= lift and max(x.magnitude, 1) << boost < _WORD and worst << lift < LIMIT:
         return _constants(op, "HIGH_WORD", lift, boost)
+    if has_narrow_levels(op, x):
+        return {"shortcut": Symbol("BOTH_WORDS"), "values": typed_array(op.multiplier, np.int64)}
     return {}
+
+
+def has_narrow_levels(op: ir.Rescale, x: ir.Tensor) -> bool:
+    """Whether its results fit 32 bits before their clamp."""
+    return (max(map(abs, op.sum_range(x))) >> op.shift) + 1 < _WORD
 
 
 def _constants(op: ir.Rescale, shortcut: str, lift: int, boost: int) -> Struct:

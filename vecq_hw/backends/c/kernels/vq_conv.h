@@ -9,11 +9,11 @@
 VQ_INLINE void vq_conv(const vq_conv_params *p, const void *x, void *y, void *scratch)
 {
     vq_gatherer *const gather = vq_gatherer_for(p->x_type);
-    vq_stage *const stage = vq_stage_for(&p->output);
+    const vq_ending ending = vq_ending_for(&p->output);
     if (!vq_may_be_fast() || p->form == VQ_WIDE) vq_conv_plain(p, x, y);
     else if (p->form == VQ_DEPTHWISE)
-        vq_depthwise(p, x, y, scratch, vq_slicer_for(&p->window), gather, stage);
-    else vq_conv_tiled(p, x, y, scratch, vq_tiling_for(p), gather, stage);
+        vq_depthwise(p, x, y, scratch, vq_slicer_for(&p->window), gather, ending);
+    else vq_conv_tiled(p, x, y, scratch, vq_tiling_for(p), vq_aligner_for(p), gather, ending);
 }
 
 #endif

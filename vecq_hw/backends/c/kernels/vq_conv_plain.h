@@ -18,7 +18,7 @@
 #include "vq_output.h"
 
 /* The fast kernel that suits a layer. All but VQ_WIDE have inputs of at most 16 bits, codes of at
- * most 8 and sums of at most 32. */
+ * most 16 and sums of at most 32. */
 enum { VQ_WIDE, VQ_ONE_PIXEL, VQ_FOUR_PIXELS, VQ_DEPTHWISE };
 
 /* A max pool over 1, 2 or 4 sums, ahead of the output stage. */
@@ -58,20 +58,20 @@ VQ_INLINE vq_corner vq_conv_corner(const vq_conv_params *p, int32_t pixel, int32
 
 /* The `n` codes from column `k` on that start at `bit` of their columns, times `x`. A code is taken
  * in parts, one from each row that it reaches into. */
-VQ_INLINE uint64_t vq_dot(const vq_conv_params *p, uint32_t bit, int32_t k, const int64_t *x,
+VQ_INLINE uint64_t vq_dot(const vq_conv_params *p, uint32_t bit, int32_t k, const int32_t *x,
                           int32_t n)
 {
-    const uint8_t *bytes = (const uint8_t *)p->weights.words;
+    const uint8_t *const bytes = (const uint8_t *)p->weights.words;
+    size_t at = bit / 8u * (size_t)p->row_bytes + (size_t)k;
     uint64_t sum = 0;
-    for (int32_t done = 0, bits; done < p->weights.bits; done += bits, bit += (uint32_t)bits) {
-        uint32_t at = bit / 8u * (uint32_t)p->row_bytes + (uint32_t)k;
-        uint64_t part = 0;
-        bits = vq_min(p->weights.bits - done, 8 - (int32_t)(bit % 8u));
-        for (int32_t i = 0; i < n; i++, at++) {
-            const uint32_t byte = bytes[at ^ vq_lowest_byte()];
-            part += (byte >> bit % 8u & ((1u << bits) - 1u)) * (uint64_t)x[i];
-        }
-        sum += part << done;
+    for (int32_t done = 0, bits, skip = (int32_t)(bit % 8u); done < p->weights.bits; done += bits) {
+        int64_t part = 0;
+        bits = vq_min(p->weights.bits - done, 8 - skip);
+        const int32_t mask = ((1 << bits) - 1) << skip;
+        for (size_t i = 0; i < (size_t)n; i++)
+            part += (int64_t)(bytes[(at + i) ^ vq_lowest_byte()] & mask) * x[i];
+        sum += (uint64_t)(part >> skip) << done;
+        at += (size_t)p->row_bytes, skip = 0;
     }
     return sum;
 }
@@ -90,18 +90,22 @@ VQ_KERNEL void vq_conv_sums(const vq_conv_params *p, const void *x, vq_corner co
         int32_t r = pass / slices * p->rows, s = 0, channel = 0;
         for (int32_t k = 0; k < length; k += VQ_CHUNK) {
             const int32_t count = vq_min(VQ_CHUNK, length - k);
-            int64_t inputs[VQ_CHUNK];
+            int32_t low[VQ_CHUNK], high[VQ_CHUNK]; /* an input is low + high * 2^32 */
             for (int32_t i = 0; i < count; i++) {
                 const int32_t at =
                     vq_pixel(w, corner.top + r * w->dilation_h, corner.left + s * w->dilation_w);
-                inputs[i] = at < 0 ? w->pad_value : vq_get(x, p->x_type, at + first + channel);
-                total += (uint64_t)inputs[i];
+                const uint64_t input =
+                    (uint64_t)(at < 0 ? w->pad_value : vq_get(x, p->x_type, at + first + channel));
+                low[i] = (int32_t)input, high[i] = (int32_t)((input - (uint64_t)low[i]) >> 32);
+                total += input;
                 if (++channel == p->depth) channel = 0, s++;
                 if (s == w->kernel_w) s = 0, r++;
             }
             for (int32_t i = 0; i < n; i++) {
-                const uint32_t code = (uint32_t)(pass * p->channels + c + i);
-                sums[i] += vq_dot(p, code * (uint32_t)p->weights.bits, k, inputs, count);
+                const uint32_t bit =
+                    (uint32_t)(pass * p->channels + c + i) * (uint32_t)p->weights.bits;
+                sums[i] += vq_dot(p, bit, k, low, count);
+                if (p->x_type == VQ_I64) sums[i] += vq_dot(p, bit, k, high, count) << 32;
             }
         }
     }

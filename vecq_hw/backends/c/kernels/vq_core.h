@@ -22,7 +22,7 @@
 #define VQ_MEMCPY memcpy
 #endif
 
-/* 1 if a tensor has one of the types of under 8 bits. */
+/* The sum of the widths under 8 bits (1, 2 and 4) that tensors have. */
 #ifndef VQ_HAS_PACKED
 #define VQ_HAS_PACKED 0
 #endif
@@ -84,7 +84,12 @@ VQ_INLINE uint32_t vq_lowest_byte(void)
 VQ_INLINE int vq_is_packed(int32_t type) { return VQ_HAS_PACKED && type > VQ_I64; }
 
 /* A byte holds 2 to this power of a packed type's values. */
-VQ_INLINE int32_t vq_packing(int32_t type) { return (type - VQ_I64 + 1) >> 1; }
+VQ_INLINE int32_t vq_packing(int32_t type)
+{
+    if (VQ_HAS_PACKED == 4) return 1;
+    if (VQ_HAS_PACKED == 2) return 2;
+    return VQ_HAS_PACKED == 1 ? 3 : (type - VQ_I64 + 1) >> 1;
+}
 
 /* The sign bit of a packed type, or of the highest byte of another; 0 if the type is unsigned. */
 VQ_INLINE uint32_t vq_sign_bit(int32_t type)

@@ -12,23 +12,29 @@
 #include "vq_gather.h"
 
 #define VQ_SLICE 16
-#define VQ_AT_ONCE (4 * VQ_LANES) /* the channels whose sums are in registers together */
+/* The channels whose sums are in registers together. */
+#ifndef VQ_AT_ONCE
+#define VQ_AT_ONCE (4 * VQ_LANES)
+#endif
 
 /* Lays the weights out as [VQ_SLICE / VQ_AT_ONCE][1 + taps][VQ_AT_ONCE]. The extra row is where
  * each sum starts, to take out what gathering adds to signed inputs. */
 VQ_KERNEL void vq_unpack_slice(const vq_conv_params *p, int32_t c, int32_t n, vq_word *weights)
 {
     const int32_t taps = p->row_bytes;
-    const uint32_t bits = (uint32_t)p->weights.bits, mask = (1u << bits) - 1u;
+    const uint32_t bits = (uint32_t)p->weights.bits, mask = ((uint32_t)1 << bits) - 1u;
     const uint32_t step = (uint32_t)p->weights.step, offset = (uint32_t)p->weights.offset;
     for (int32_t i = 0; i < n; i++) {
         const uint32_t bit = (uint32_t)(c + i) * bits;
         const uint8_t *row = (const uint8_t *)p->weights.words + bit / 8u * (uint32_t)taps;
-        const uint8_t *next = bit % 8u + bits > 8u ? row + taps : row;
+        const uint8_t *second = bit % 8u + bits > 8u ? row + taps : row;
+        const uint8_t *third = bit % 8u + bits > 16u ? second + taps : row;
         vq_word *to = weights + (i & -VQ_AT_ONCE) * (1 + taps) + (i & (VQ_AT_ONCE - 1));
         uint32_t total = 0;
         for (int32_t tap = 0; tap < taps; tap++) {
-            const uint32_t code = (row[tap] | (uint32_t)next[tap] << 8) >> bit % 8u & mask;
+            const uint32_t bytes =
+                row[tap] | (uint32_t)second[tap] << 8 | (uint32_t)third[tap] << 16;
+            const uint32_t code = bytes >> bit % 8u & mask;
             total += to[(1 + tap) * VQ_AT_ONCE] = code * step + offset;
         }
         to[0] = 0u - total * vq_sign_bit(p->x_type);
@@ -55,9 +61,10 @@ VQ_INLINE void vq_slice_sums(const vq_slice *s, const uint8_t *patch, vq_word *s
         for (vq_word *to = sums + c, *const last = to + (pixels - 1) * VQ_SLICE;; to += VQ_SLICE) {
             const vq_word *weights = first + VQ_AT_ONCE;
             const uint8_t *x = corner;
-            vq_lanes sum[4];
+            vq_lanes sum[VQ_AT_ONCE / VQ_LANES];
             VQ_UNROLL
-            for (int32_t i = 0; i < 4; i++) sum[i] = vq_load(first + i * VQ_LANES);
+            for (int32_t i = 0; i < VQ_AT_ONCE / VQ_LANES; i++)
+                sum[i] = vq_load(first + i * VQ_LANES);
             if (size == 3) {
                 VQ_UNROLL
                 for (int32_t r = 0; r < 3; r++) {
@@ -84,7 +91,7 @@ VQ_INLINE void vq_slice_sums(const vq_slice *s, const uint8_t *patch, vq_word *s
                 }
             }
             VQ_UNROLL
-            for (int32_t i = 0; i < 4; i++) vq_store(to + i * VQ_LANES, sum[i]);
+            for (int32_t i = 0; i < VQ_AT_ONCE / VQ_LANES; i++) vq_store(to + i * VQ_LANES, sum[i]);
             if (to == last) break;
             corner += pixel_step;
         }
@@ -111,7 +118,7 @@ VQ_INLINE vq_slicer *vq_slicer_for(const vq_window *w)
 
 /* `scratch` holds the sums of four pixels, then the weights, and then the patch. */
 VQ_KERNEL void vq_depthwise(const vq_conv_params *p, const void *x, void *y, void *scratch,
-                            vq_slicer *slicer, vq_gatherer *gather, vq_stage *stage)
+                            vq_slicer *slicer, vq_gatherer *gather, vq_ending ending)
 {
     const vq_window *w = &p->window;
     const int32_t y_height = p->pixels / p->y_width;
@@ -144,7 +151,8 @@ VQ_KERNEL void vq_depthwise(const vq_conv_params *p, const void *x, void *y, voi
                         i += n, s.pixels += n;
                         if (s.pixels < 4 && !gap) break;
                         const int32_t pixel = end - (columns - i) - s.pixels;
-                        vq_finish(&p->output, stage, &s, y, pixel * p->channels + s.c, p->channels);
+                        vq_finish(&p->output, ending, &s, y, pixel * p->channels + s.c,
+                                  p->channels);
                         s.pixels = 0;
                     }
                 }

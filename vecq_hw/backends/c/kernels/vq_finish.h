@@ -1,217 +1,27 @@
-/* The output stage of the fast kernels: vq_emit for 32-bit sums, on up to four pixels at a time. */
+/* The end of a fast kernel: its sums go through their stages, and the results are stored. */
 #ifndef VQ_FINISH_H
 #define VQ_FINISH_H
 
-#include "vq_inner.h"
-#include "vq_output.h"
-
-/* The value of channel c + i at pixel k is sums[k * stride + i] * step + base[k]. Each row of sums
- * has room up to a multiple of four, and the stage's constants have three to spare. */
-typedef struct {
-    vq_word *sums;
-    int32_t stride, pixels, c, n;
-    uint32_t step, base[4];
-} vq_sums;
-
-/* Writes the results as bytes, with `stride` bytes from pixel to pixel, and may run on to a
- * multiple of four channels. If vq_leaves_words, the results take the place of the sums. */
-typedef void vq_stage(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride);
-
-VQ_INLINE int vq_leaves_words(const vq_output *o)
-{
-    return o->then || (o->type > VQ_I8 && o->type <= VQ_I64);
-}
-
-/* `type` is VQ_U8 or VQ_I8 if the clamp is that type's whole range, VQ_I16 for other bytes, and
- * VQ_I32 for words. */
-VQ_INLINE void vq_rescale_sums(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride,
-                               int32_t shortcut, int32_t type)
-{
-    const int32_t shift = o->shift - (shortcut == VQ_HIGH_WORD ? 32 : 0);
-    const int32_t lo = (int32_t)o->lo, hi = (int32_t)o->hi;
-    const int32_t boost = o->boost, rounded = (s->n + 3) & ~3, sums_skip = s->stride - rounded;
-    const int32_t *const multipliers = (const int32_t *)o->values.data + s->c;
-    const int64_t *const addends = o->addend + s->c;
-    const uint32_t step = s->step << boost, *bases = s->base, *const last = bases + s->pixels - 1;
-    vq_word *sums = s->sums;
-    for (uint8_t *y = to;; y += stride - rounded, sums += sums_skip) {
-        const int32_t *multiplier = multipliers;
-        const int64_t *addend = addends;
-        const uint32_t base = *bases << boost;
-        uint32_t fours = (uint32_t)rounded / 4u;
-        do {
-            VQ_UNROLL
-            for (int32_t i = 0; i < 4; i += VQ_LANES) {
-                const vq_lanes v = vq_affine(vq_load(sums + i), step, base);
-                const vq_lanes m = vq_load(multiplier + i);
-                const vq_lanes word = shortcut == VQ_HIGH_WORD
-                                          ? vq_high_word(v, m, addend + i)
-                                          : v * m + vq_load_low_words(addend + i);
-                const vq_lanes level = vq_shift_and_clamp(word, shift, lo, hi, type);
-                if (type == VQ_I32) vq_store(sums + i, level);
-                else vq_store_bytes(y + i, level);
-            }
-            sums += 4, multiplier += 4, addend += 4, y += 4;
-        } while (--fours);
-        if (bases++ == last) break;
-    }
-}
-
-#define VQ_RESCALER(name, SHORTCUT, TYPE)                                                  \
-    VQ_KERNEL void name(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride) \
-    {                                                                                      \
-        vq_rescale_sums(o, s, to, stride, SHORTCUT, TYPE);                                 \
-    }
-VQ_RESCALER(vq_low_word_u8, VQ_LOW_WORD, VQ_U8)
-VQ_RESCALER(vq_low_word_i8, VQ_LOW_WORD, VQ_I8)
-VQ_RESCALER(vq_low_word_any, VQ_LOW_WORD, VQ_I16)
-VQ_RESCALER(vq_low_word_words, VQ_LOW_WORD, VQ_I32)
-VQ_RESCALER(vq_high_word_u8, VQ_HIGH_WORD, VQ_U8)
-VQ_RESCALER(vq_high_word_i8, VQ_HIGH_WORD, VQ_I8)
-VQ_RESCALER(vq_high_word_any, VQ_HIGH_WORD, VQ_I16)
-VQ_RESCALER(vq_high_word_words, VQ_HIGH_WORD, VQ_I32)
-
-/* For a result that fits 32 bits. */
-VQ_INLINE int32_t vq_narrow_shift(int64_t total, int32_t shift)
-{
-    const int32_t high = (int32_t)(total >> 32);
-    if (shift >= 32) return high >> (shift - 32);
-    return (int32_t)((uint32_t)high << 1 << (31 - shift) | (uint32_t)total >> shift);
-}
-
-/* A Piecewise with 64 bits in its sums, `low` and `tie`, and 32 in all else. */
-VQ_KERNEL void vq_narrow_pieces(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride)
-{
-    const vq_pieces *p = o->pieces;
-    const int32_t pieces = p->pieces, words = vq_leaves_words(o);
-    const int64_t *const ties = (const int64_t *)p->tie.data;
-    const int64_t *const lows = (const int64_t *)p->low.data;
-    const int32_t *const starts = (const int32_t *)p->starts.data;
-    const int32_t *const multipliers = (const int32_t *)p->multiplier.data;
-    const int32_t *const limits = (const int32_t *)p->limits.data;
-    const uint8_t *const shifts = p->shift;
-    const int32_t n = s->n, per_channel = p->per_channel, own_limits = 2 * p->own_limits;
-    for (int32_t k = 0; k < s->pixels; k++) {
-        vq_word *const sums = s->sums + k * s->stride;
-        uint8_t *const y = to + k * stride;
-        const uint32_t step = s->step, base = s->base[k];
-        for (int32_t i = 0, row = s->c * per_channel; i < n; i++, row += per_channel) {
-            const int32_t v = (int32_t)(sums[i] * step + base), last = row * pieces + pieces - 1;
-            const int32_t lo = limits[row * own_limits], hi = limits[row * own_limits + 1];
-            int32_t at = row * pieces;
-            while (at < last && v >= starts[at - row]) at++;
-            const int64_t total = (int64_t)v * multipliers[at] + lows[at];
-            int32_t level = vq_narrow_shift(total, shifts[at]);
-            if (ties && level & 1) level = vq_narrow_shift(total - ties[at], shifts[at]);
-            level = level < lo ? lo : vq_min(level, hi);
-            if (words) sums[i] = (uint32_t)level;
-            else y[i] = (uint8_t)level;
-        }
-    }
-}
-
-/* Thresholds of `type`, by a binary search for each value. */
-VQ_INLINE void vq_search_sums(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride,
-                              int32_t type)
-{
-    const void *const thresholds = o->values.data;
-    const int32_t count = o->count, lo = (int32_t)o->lo;
-    for (int32_t k = 0; k < s->pixels; k++) {
-        const vq_word *sums = s->sums + k * s->stride;
-        const uint32_t step = s->step, base = s->base[k];
-        for (int32_t i = 0, row = s->c * o->stride; i < s->n; i++, row += o->stride) {
-            const int32_t v = (int32_t)(sums[i] * step + base) * o->sign[s->c + i];
-            int32_t at = row;
-            for (int32_t left = count; left > 0; left >>= 1) {
-                const int32_t half = (left + 1) >> 1;
-                if (v >= (int32_t)vq_get(thresholds, type, at + half - 1)) at += half;
-            }
-            to[k * stride + i] = (uint8_t)(lo + at - row);
-        }
-    }
-}
-
-VQ_KERNEL void vq_search(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride)
-{
-    if (o->values.type == VQ_I32) vq_search_sums(o, s, to, stride, VQ_I32);
-    else if (o->values.type == VQ_I16) vq_search_sums(o, s, to, stride, VQ_I16);
-    else if (o->values.type == VQ_I8) vq_search_sums(o, s, to, stride, VQ_I8);
-    else vq_search_sums(o, s, to, stride, VQ_U8);
-}
-
-/* A table of bytes, or no stage at all. */
-VQ_KERNEL void vq_look_up(const vq_output *o, const vq_sums *s, uint8_t *to, int32_t stride)
-{
-    const uint8_t *const table = (const uint8_t *)o->values.data;
-    const int32_t n = s->n;
-    const uint32_t step = s->step, row = (uint32_t)o->stride;
-    for (int32_t k = 0; k < s->pixels; k++) {
-        const vq_word *sums = s->sums + k * s->stride;
-        uint8_t *y = to + k * stride;
-        uint32_t base = s->base[k] + (uint32_t)s->c * row - (uint32_t)o->lo;
-        if (table)
-            for (int32_t i = 0; i < n; i++, base += row) y[i] = table[sums[i] * step + base];
-        else
-            VQ_EACH_LANE (i, n) vq_store_bytes(y + i, vq_affine(vq_load(sums + i), step, base));
-    }
-}
-
-/* On constant parameters this is a constant, so that a model links only the stages that it has. */
-VQ_INLINE vq_stage *vq_stage_for(const vq_output *o)
-{
-    const int u8 = VQ_LANES == 1 && o->lo == 0 && o->hi == 255;
-    const int i8 = VQ_LANES == 1 && o->lo == -128 && o->hi == 127;
-    if (o->shortcut == VQ_LOW_WORD && vq_leaves_words(o)) return vq_low_word_words;
-    if (o->shortcut == VQ_HIGH_WORD && vq_leaves_words(o)) return vq_high_word_words;
-    switch (o->shortcut) {
-    case VQ_LOW_WORD: return u8 ? vq_low_word_u8 : i8 ? vq_low_word_i8 : vq_low_word_any;
-    case VQ_HIGH_WORD: return u8 ? vq_high_word_u8 : i8 ? vq_high_word_i8 : vq_high_word_any;
-    case VQ_LOOK_UP: return o->stage == VQ_THRESHOLD ? vq_search : vq_look_up;
-    case VQ_NARROW_PIECES: return vq_narrow_pieces;
-    default: return NULL;
-    }
-}
-
-/* Bytes, eight at a time from two words, to whole bytes of packed values. */
-VQ_INLINE void vq_pack_eights(uint8_t *restrict to, const vq_word *from, int32_t eights,
-                              int32_t bits)
-{
-    const uint32_t mask = vq_each_byte((1u << bits) - 1u);
-    for (; eights > 0; eights--, from += 2, to += bits) {
-        uint32_t low = from[0] & mask, high = from[1] & mask;
-        low |= low >> (8 - bits), high |= high >> (8 - bits);
-        if (bits == 4) {
-            to[0] = (uint8_t)low, to[1] = (uint8_t)(low >> 16);
-            to[2] = (uint8_t)high, to[3] = (uint8_t)(high >> 16);
-            continue;
-        }
-        low |= low >> (16 - 2 * bits), high |= high >> (16 - 2 * bits);
-        if (bits == 2) to[0] = (uint8_t)low, to[1] = (uint8_t)high;
-        else to[0] = (uint8_t)((low & 15u) | high << 4);
-    }
-}
+#include "vq_packed.h"
+#include "vq_stages.h"
 
 /* Store the `n` bytes in `from` as the values from y[at] on. */
 VQ_KERNEL void vq_put(uint8_t *restrict y, int32_t type, int32_t at, const vq_word *from, int32_t n)
 {
-    const int32_t packing = vq_packing(type);
-    int32_t done = 0;
-    if (!vq_is_packed(type)) {
-        vq_move(y + at, (const uint8_t *)from, n, 0);
-        return;
-    }
-    if ((at & ((1 << packing) - 1)) == 0) {
-        if (packing == 1) vq_pack_eights(y + (at >> 1), from, n >> 3, 4);
-        else if (packing == 2) vq_pack_eights(y + (at >> 2), from, n >> 3, 2);
-        else vq_pack_eights(y + (at >> 3), from, n >> 3, 1);
-        done = n & ~7;
-    }
-    for (; done < n; done++) vq_set_packed(y, type, at + done, ((const uint8_t *)from)[done]);
+    const uint8_t *const bytes = (const uint8_t *)from;
+    if (vq_is_packed(type)) VQ_WITH_BITS(type, vq_pack, y, (uint32_t)at, bytes, (uint32_t)n);
+    else vq_move(y + at, bytes, n, 0);
 }
 
-VQ_KERNEL void vq_emit_sums(const vq_output *o, const vq_sums *s, void *y, int32_t at,
-                            int32_t stride)
+/* Stores the results of pixel k from y[at + k * stride] on. The sums are lost. */
+typedef void vq_finisher(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y, int32_t at,
+                         int32_t stride);
+
+/* In 64 bits, where there is no `stage`. */
+VQ_KERNEL void vq_finish_plainly(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
+                                 int32_t at, int32_t stride)
 {
+    (void)stage;
     for (int32_t k = 0; k < s->pixels; k++, at += stride) {
         for (int32_t first = 0, n; (n = vq_min(VQ_CHUNK, s->n - first)) > 0; first += n) {
             const vq_word *sums = s->sums + k * s->stride + first;
@@ -222,12 +32,12 @@ VQ_KERNEL void vq_emit_sums(const vq_output *o, const vq_sums *s, void *y, int32
     }
 }
 
-/* For results that a stage cannot write to `y` itself. Pixels that follow on there are put at once.
+/* For bytes that a stage cannot write to `y` itself. Pixels that follow on there are put at once.
  */
 VQ_KERNEL void vq_finish_bytes(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
                                int32_t at, int32_t stride)
 {
-    if (s->n == stride && !(stride & 3)) {
+    if (s->n == stride) {
         stage(o, s, (uint8_t *)s->sums, stride);
         vq_put((uint8_t *)y, o->type, at, s->sums, s->pixels * stride);
         return;
@@ -237,33 +47,90 @@ VQ_KERNEL void vq_finish_bytes(const vq_output *o, vq_stage *stage, const vq_sum
         vq_put((uint8_t *)y, o->type, at + k * stride, s->sums + k * s->stride, s->n);
 }
 
-VQ_KERNEL void vq_finish_words(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
-                               int32_t at, int32_t stride)
+/* Run a stage that leaves words. */
+VQ_INLINE vq_sums vq_levels(const vq_output *o, vq_stage *stage, const vq_sums *s)
 {
     const vq_sums levels = {s->sums, s->stride, s->pixels, s->c, s->n, 1, {0, 0, 0, 0}};
     stage(o, s, (uint8_t *)s->sums, 0);
-    if (o->then && o->then->shortcut != VQ_LOOK_UP) {
-        vq_emit_sums(o->then, &levels, y, at, stride);
-    } else if (o->then && !vq_is_packed(o->then->type) && !(s->n & 3)) {
-        vq_look_up(o->then, &levels, (uint8_t *)y + at, stride);
-    } else if (o->then) {
+    return levels;
+}
+
+/* Results of 16 bits. */
+VQ_KERNEL void vq_finish_halves(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
+                                int32_t at, int32_t stride)
+{
+    stage(o, s, (uint8_t *)s->sums, 0);
+    for (int32_t k = 0, n = s->n; k < s->pixels; k++, at += stride) {
+        const vq_word *words = s->sums + k * s->stride;
+        for (int32_t i = 0; i < n; i++) ((vq_i16 *)y)[at + i] = (int16_t)words[i];
+    }
+}
+
+/* A table of bytes follows the stage. */
+VQ_KERNEL void vq_finish_table(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
+                               int32_t at, int32_t stride)
+{
+    const vq_sums levels = vq_levels(o, stage, s);
+    if (vq_is_packed(o->then->type) || s->n & 3)
         vq_finish_bytes(o->then, vq_look_up, &levels, y, at, stride);
-    } else {
-        for (int32_t k = 0; k < levels.pixels; k++, at += stride) {
-            const vq_word *words = levels.sums + k * levels.stride;
-            for (int32_t i = 0; i < levels.n; i++) ((vq_i16 *)y)[at + i] = (int16_t)words[i];
+    else vq_look_up(o->then, &levels, (uint8_t *)y + at, stride);
+}
+
+/* Tangents follow the stage, and then a Rescale to 16 bits. */
+VQ_KERNEL void vq_finish_curve(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
+                               int32_t at, int32_t stride)
+{
+    const vq_tangents curve = *o->then->tangents;
+    const vq_output *const last = o->then->then;
+    const int32_t n = s->n, shift = last->shift, row = last->stride;
+    const int32_t lo = (int32_t)last->lo, hi = (int32_t)last->hi;
+    stage(o, s, (uint8_t *)s->sums, 0);
+    for (int32_t k = 0; k < s->pixels; k++, at += stride) {
+        vq_word *const words = s->sums + k * s->stride;
+        const int32_t *multiplier = (const int32_t *)last->values.data + s->c * row;
+        const int64_t *addend = last->addend + s->c * row;
+        for (int32_t i = 0; i < n; i++)
+            words[i] = (uint32_t)vq_on_tangent(&curve, (int32_t)words[i]);
+        for (int32_t i = 0; i < n; i++, multiplier += row, addend += row) {
+            const int32_t level =
+                vq_narrow_shift((int64_t)(int32_t)words[i] * *multiplier + *addend, shift);
+            ((vq_i16 *)y)[at + i] = (int16_t)(level < lo ? lo : vq_min(level, hi));
         }
     }
 }
 
-/* Store the results of pixel k from y[at + k * stride] on. The sums are lost. */
-VQ_INLINE void vq_finish(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y, int32_t at,
-                         int32_t stride)
+/* Any other stages follow. */
+VQ_KERNEL void vq_finish_chain(const vq_output *o, vq_stage *stage, const vq_sums *s, void *y,
+                               int32_t at, int32_t stride)
 {
-    if (!stage) vq_emit_sums(o, s, y, at, stride);
-    else if (vq_leaves_words(o)) vq_finish_words(o, stage, s, y, at, stride);
-    else if (vq_is_packed(o->type) || s->n & 3) vq_finish_bytes(o, stage, s, y, at, stride);
-    else stage(o, s, (uint8_t *)y + at, stride);
+    const vq_sums levels = vq_levels(o, stage, s);
+    vq_finish_plainly(o->then, NULL, &levels, y, at, stride);
+}
+
+typedef struct {
+    vq_stage *stage;
+    vq_finisher *finisher;
+    int32_t direct; /* 1 if the stage can write whole fours of channels to `y` itself */
+} vq_ending;
+
+/* On constant parameters this is a constant, so that a model links only what it uses. */
+VQ_INLINE vq_ending vq_ending_for(const vq_output *o)
+{
+    vq_ending ending = {vq_stage_for(o), vq_finish_bytes, 0};
+    if (o->shortcut == VQ_NO_SHORTCUT) ending.finisher = vq_finish_plainly;
+    else if (!vq_leaves_words(o)) ending.direct = !vq_is_packed(o->type);
+    else if (!o->then) ending.finisher = vq_finish_halves;
+    else if (o->then->shortcut == VQ_LOOK_UP) ending.finisher = vq_finish_table;
+    else if (o->then->shortcut == VQ_NARROW_CURVE) ending.finisher = vq_finish_curve;
+    else ending.finisher = vq_finish_chain;
+    return ending;
+}
+
+VQ_INLINE void vq_finish(const vq_output *o, vq_ending ending, const vq_sums *s, void *y,
+                         int32_t at, int32_t stride)
+{
+    if (ending.direct && !(s->n & 3)) ending.stage(o, s, (uint8_t *)y + at, stride);
+    else ending.finisher(o, ending.stage, s, y, at, stride);
 }
 
 #endif

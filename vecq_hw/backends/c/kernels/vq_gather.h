@@ -3,48 +3,7 @@
 #ifndef VQ_GATHER_H
 #define VQ_GATHER_H
 
-#include "vq_inner.h"
-
-/* Packed values, four at a time from a whole byte, to the bytes of words. */
-VQ_INLINE void vq_unpack_fours(uint8_t *restrict to, const uint8_t *restrict from, int32_t fours,
-                               uint32_t flip, int32_t bits)
-{
-    const uint32_t mask = (1u << bits) - 1u;
-    for (int32_t i = 0; i < fours; i++, to += 4) {
-        uint32_t v = bits == 4   ? from[2 * i] | (uint32_t)from[2 * i + 1] << 16
-                     : bits == 2 ? from[i]
-                                 : (uint32_t)from[i >> 1] >> (i << 2 & 4) & 15u;
-        if (bits < 4) v |= v << (16 - 2 * bits);
-        v = ((v | v << (8 - bits)) & vq_each_byte(mask)) ^ flip;
-        *(vq_word *)(void *)to = v;
-    }
-}
-
-VQ_KERNEL void vq_unpack(uint8_t *restrict to, const uint8_t *restrict x, int32_t type, int32_t at,
-                         int32_t n)
-{
-    const int32_t packing = vq_packing(type), sign = (int32_t)vq_sign_bit(type);
-    const uint32_t flip = vq_each_byte((uint32_t)sign);
-    int32_t done = 0;
-    if ((uintptr_t)to % 4u == 0 && (at & ((1 << packing) - 1)) == 0) {
-        if (packing == 1) vq_unpack_fours(to, x + (at >> 1), n >> 2, flip, 4);
-        else if (packing == 2) vq_unpack_fours(to, x + (at >> 2), n >> 2, flip, 2);
-        else vq_unpack_fours(to, x + (at >> 3), n >> 2, flip, 1);
-        done = n & ~3;
-    }
-    for (; done < n; done++) to[done] = (uint8_t)(vq_get_packed(x, type, at + done) + sign);
-}
-
-/* The values from x[at] on as bytes: all of a packed or an 8-bit value, or the low (`plane` 0) or
- * the high byte of a 16-bit one. `flip` has the bits to flip in each of its bytes. */
-VQ_INLINE void vq_fetch(uint8_t *restrict to, const uint8_t *restrict x, int32_t type,
-                        int32_t plane, int32_t at, int32_t n, uint32_t flip)
-{
-    if (type <= VQ_I8) vq_move(to, x + at, n, flip);
-    else if (vq_is_packed(type)) vq_unpack(to, x, type, at, n);
-    else
-        for (int32_t i = 0; i < n; i++) to[i] = (uint8_t)(x[2 * (at + i) + plane] ^ flip);
-}
+#include "vq_packed.h"
 
 /* What one call of a gatherer copies: `rows` by `columns` taps of a window, with `depth` channels
  * of each, to a line with `step` bytes from tap to tap. vq_shape_patch sets the members after
@@ -82,6 +41,12 @@ typedef struct {
 VQ_INLINE vq_span vq_inside(int32_t start, int32_t taps, int32_t dilation, int32_t size)
 {
     vq_span span = {0, taps};
+    if (dilation == 1) {
+        span.first = start < 0 ? -start : 0;
+        span.count = vq_min(taps, size - start) - span.first;
+        if (span.count < 0) span.first = span.count = 0;
+        return span;
+    }
     for (int32_t at = start; at < 0 && span.count; at += dilation) span.first++, span.count--;
     for (int32_t at = start + (taps - 1) * dilation; at >= size && span.count; at -= dilation)
         span.count--;
@@ -103,28 +68,47 @@ VQ_KERNEL void vq_pad_line(const vq_patch *p, uint8_t *line)
     for (uint32_t bytes = n % 4u; bytes; bytes--) *line++ = value;
 }
 
-/* `rows` runs of `n` values. */
+VQ_INLINE void vq_move_every_other(uint8_t *restrict to, const uint8_t *restrict from, int32_t n,
+                                   uint32_t flip)
+{
+    for (int32_t i = 0; i < n; i++) to[i] = (uint8_t)(from[2 * i] ^ flip);
+}
+
+/* `rows` runs of `n` values from x[at] on. `bits` is a constant: what a value takes in memory. Of
+ * 16 bits, these are the low (`plane` 0) or the high bytes. */
 VQ_INLINE void vq_fetch_rows(const vq_patch *p, uint8_t *to, int32_t at, int32_t rows, int32_t n,
-                             int32_t type)
+                             uint32_t bits)
 {
     const int32_t plane = p->plane, row_step = p->row_step, line_step = p->line_step;
     const uint8_t *const x = p->x;
     const uint32_t flip = p->flip;
-    for (;; at += row_step, to += line_step) {
-        vq_fetch(to, x, type, plane, at, n, flip);
-        if (!--rows) break;
+#define VQ_EACH_ROW(move)                      \
+    for (;; at += row_step, to += line_step) { \
+        move;                                  \
+        if (!--rows) return;                   \
     }
+    if (bits < 8) VQ_EACH_ROW(vq_unpack_run(to, x, (uint32_t)at, (uint32_t)n, flip, bits))
+    if (bits > 8) VQ_EACH_ROW(vq_move_every_other(to, x + 2 * at + plane, n, flip))
+#if defined(VQ_MOVES_SHORT_RUNS) && VQ_MOVES_SHORT_RUNS
+    if (n >= 4 && n <= 8) VQ_EACH_ROW(vq_move_short(to, x + at, n, flip, 2))
+    if (n >= 4 && n <= 16) VQ_EACH_ROW(vq_move_short(to, x + at, n, flip, 4))
+#endif
+    VQ_EACH_ROW(vq_move(to, x + at, n, flip))
 }
 
-/* Copy the patch whose first value is at (top, left, channel), which can lie in the padding. `type`
- * is that of the patch, or a constant that vq_fetch takes alike. */
+VQ_INLINE int vq_is_inner(const vq_patch *p, int32_t top, int32_t left)
+{
+    return (uint32_t)top < p->inner_tops && (uint32_t)left < p->inner_lefts;
+}
+
+/* Copy the patch whose first value is at (top, left, channel), which can lie in the padding. */
 VQ_INLINE void vq_gather_as(const vq_patch *p, int32_t top, int32_t left, int32_t channel,
-                            uint8_t *restrict line, int32_t type)
+                            uint8_t *restrict line, uint32_t bits)
 {
     const vq_window *w = p->window;
     int32_t rows = p->rows, columns = p->columns;
     int32_t at = (top * w->width + left) * w->channels + channel;
-    if ((uint32_t)top >= p->inner_tops || (uint32_t)left >= p->inner_lefts) {
+    if (!vq_is_inner(p, top, left)) {
         vq_pad_line(p, line);
         const vq_span down = vq_inside(top, rows, w->dilation_h, w->height);
         const vq_span across = vq_inside(left, columns, w->dilation_w, w->width);
@@ -132,13 +116,11 @@ VQ_INLINE void vq_gather_as(const vq_patch *p, int32_t top, int32_t left, int32_
         at += down.first * p->row_step + across.first * p->tap_step;
         line += down.first * p->line_step + across.first * p->step;
     }
-    if (p->joined) {
-        vq_fetch_rows(p, line, at, rows, columns * p->depth, type);
-        return;
-    }
+    const int32_t n = p->joined ? columns * p->depth : p->depth;
+    if (p->joined) columns = 1;
     for (;; at += p->tap_step, line += p->step) {
-        if (type == VQ_U8 && p->depth == 16) vq_fetch_rows(p, line, at, rows, 16, VQ_U8);
-        else vq_fetch_rows(p, line, at, rows, p->depth, type);
+        if (bits <= 8 && n == 16) vq_fetch_rows(p, line, at, rows, 16, bits);
+        else vq_fetch_rows(p, line, at, rows, n, bits);
         if (!--columns) break;
     }
 }
@@ -146,18 +128,22 @@ VQ_INLINE void vq_gather_as(const vq_patch *p, int32_t top, int32_t left, int32_
 typedef void vq_gatherer(const vq_patch *p, int32_t top, int32_t left, int32_t channel,
                          uint8_t *restrict line);
 
-#define VQ_GATHERER(name, TYPE)                                                        \
+#define VQ_GATHERER(name, BITS)                                                        \
     VQ_KERNEL void name(const vq_patch *p, int32_t top, int32_t left, int32_t channel, \
                         uint8_t *restrict line)                                        \
     {                                                                                  \
-        vq_gather_as(p, top, left, channel, line, TYPE);                               \
+        vq_gather_as(p, top, left, channel, line, BITS);                               \
     }
-VQ_GATHERER(vq_gather_bytes, VQ_U8)
-VQ_GATHERER(vq_gather_others, p->type)
+VQ_GATHERER(vq_gather_1, 1)
+VQ_GATHERER(vq_gather_2, 2)
+VQ_GATHERER(vq_gather_4, 4)
+VQ_GATHERER(vq_gather_8, 8)
+VQ_GATHERER(vq_gather_16, 16)
 
 VQ_INLINE vq_gatherer *vq_gatherer_for(int32_t type)
 {
-    return type <= VQ_I8 ? vq_gather_bytes : vq_gather_others;
+    if (!vq_is_packed(type)) return type <= VQ_I8 ? vq_gather_8 : vq_gather_16;
+    return vq_packing(type) == 1 ? vq_gather_4 : vq_packing(type) == 2 ? vq_gather_2 : vq_gather_1;
 }
 
 #endif

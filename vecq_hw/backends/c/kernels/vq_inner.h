@@ -10,6 +10,8 @@
 #include "vq_neon.h"
 #elif VQ_KERNELS == VQ_PC
 #include "vq_pc.h"
+#elif VQ_KERNELS == VQ_PORTABLE && VQ_VECTORIZE
+#include "vq_loops.h"
 #elif VQ_KERNELS == VQ_PLAIN || VQ_KERNELS == VQ_PORTABLE || VQ_KERNELS == VQ_ARM_DSP
 #include "vq_scalar.h"
 #else

@@ -4,14 +4,6 @@
 
 #include "vq_target.h"
 
-#ifndef VQ_UNALIGNED
-#if defined(__ARM_FEATURE_UNALIGNED) || defined(__x86_64__) || defined(__i386__)
-#define VQ_UNALIGNED 1
-#else
-#define VQ_UNALIGNED 0
-#endif
-#endif
-
 VQ_INLINE void vq_move_word(uint8_t *to, const uint8_t *from, uint32_t flip)
 {
 #if VQ_UNALIGNED
@@ -36,7 +28,23 @@ VQ_INLINE void vq_move(uint8_t *restrict to, const uint8_t *restrict from, int32
         for (const uint8_t *stop = from + (n & 12); from != stop; to += 4, from += 4)
             vq_move_word(to, from, flip);
     }
+    if (VQ_UNALIGNED && n > 4) { /* the last word overlaps the one before it */
+        if (n & 3) vq_move_word(to + (n & 3) - 4, end - 4, flip);
+        return;
+    }
     while (from != end) *to++ = (uint8_t)(*from++ ^ flip);
+}
+
+/* From 4 to 16 bytes without a loop, in `words` (2 or 4) words from both ends. */
+#define VQ_MOVES_SHORT_RUNS VQ_UNALIGNED
+VQ_INLINE void vq_move_short(uint8_t *restrict to, const uint8_t *restrict from, int32_t n,
+                             uint32_t flip, int32_t words)
+{
+    VQ_UNROLL
+    for (int32_t i = 0; i < 2 * words; i += 4) {
+        vq_move_word(to + i, from + i, flip);
+        vq_move_word(to + n - 4 - i, from + n - 4 - i, flip);
+    }
 }
 
 #endif

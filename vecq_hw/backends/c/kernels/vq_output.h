@@ -13,9 +13,18 @@
 
 enum { VQ_KEEP, VQ_RESCALE, VQ_THRESHOLD, VQ_TABLE, VQ_PIECEWISE, VQ_TANGENTS };
 
-/* How vq_finish.h can do a stage in 32 bits: not at all; a Rescale from the low or the high word of
- * its sum; a search of thresholds or a look-up in a table; or a Piecewise of 32-bit factors. */
-enum { VQ_NO_SHORTCUT, VQ_LOW_WORD, VQ_HIGH_WORD, VQ_LOOK_UP, VQ_NARROW_PIECES };
+/* How the fast kernels can do a stage in 32 bits: not at all; a Rescale from the low or the high
+ * word of its sum, or from both; a search of thresholds or a look-up in a table; a Piecewise of
+ * 32-bit factors; or tangents, together with the Rescale to 16 bits after them. */
+enum {
+    VQ_NO_SHORTCUT,
+    VQ_LOW_WORD,
+    VQ_HIGH_WORD,
+    VQ_BOTH_WORDS,
+    VQ_LOOK_UP,
+    VQ_NARROW_PIECES,
+    VQ_NARROW_CURVE
+};
 
 typedef struct vq_output {
     int32_t type, stage;

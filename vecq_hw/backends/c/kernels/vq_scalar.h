@@ -205,12 +205,18 @@ VQ_INLINE uint32_t vq_spread(const vq_tile *t, int32_t pixel, const uint8_t *lin
     do {
         if (lanes == 2) {
             uint32_t bytes = *(const vq_word *)(const void *)line;
+#if VQ_ASSEMBLY && !VQ_PACKS_PRODUCTS
+            to[0] = bytes & VQ_EVEN_BYTES;
+            __asm__("uxtb16 %0, %1, ror #8" : "=r"(to[pixels]) : "r"(bytes));
+            __asm__("usada8 %0, %1, %2, %0" : "+r"(sum) : "r"(bytes), "r"(0));
+#else
             if (VQ_PACKS_PRODUCTS) bytes = bytes >> 16 | bytes << 16;
             const uint32_t even = bytes & VQ_EVEN_BYTES, odd = bytes >> 8 & VQ_EVEN_BYTES;
             to[0] = even;
             to[pixels] = odd;
             if (VQ_PACKS_PRODUCTS) sum += (even + odd) * 0x00010001u >> 16;
             else sum = vq_multiply_add(even + odd, 0x00010001u, sum);
+#endif
         } else if (lanes == 4) {
             const uint32_t b = *(const vq_word *)(const void *)line;
             to[0] = b >> 24 | (b >> 8 & 0xff00u) | (b & 0xff00u) << 8 | b << 24;

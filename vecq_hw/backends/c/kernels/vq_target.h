@@ -11,7 +11,8 @@
  *   vq_move            copies bytes, and flips the same bits in each
  *   VQ_STEP_CHANNELS   (weights, x, AT, sum) adds four lanes of weights times the bytes from x[AT]
  *                      on to the four `sum`, and steps past the weights; AT is a constant
- * It may also define its own vq_align_codes (vq_conv_tiled.h).
+ * It may also define its own vq_align_codes (vq_conv_tiled.h), vq_rescale_row (vq_stages.h), and
+ * vq_unpack_run and vq_pack_run (vq_packed.h).
  */
 #ifndef VQ_TARGET_H
 #define VQ_TARGET_H
@@ -37,6 +38,26 @@
 #define VQ_HAS_DSP 0
 #endif
 
+/* 1 if the portable kernels are loops for the compiler to vectorize, and 0 if they put several
+ * products in one 32-bit multiply. */
+#ifndef VQ_VECTORIZE
+#if defined(__SSE2__) || defined(_M_X64) || defined(__ARM_NEON) || defined(__riscv_vector) || \
+    defined(__wasm_simd128__) || defined(__ALTIVEC__) || defined(__loongarch_sx)
+#define VQ_VECTORIZE 1
+#else
+#define VQ_VECTORIZE 0
+#endif
+#endif
+
+/* 1 if a word may lie at any address. */
+#ifndef VQ_UNALIGNED
+#if defined(__ARM_FEATURE_UNALIGNED) || defined(__x86_64__) || defined(__i386__)
+#define VQ_UNALIGNED 1
+#else
+#define VQ_UNALIGNED 0
+#endif
+#endif
+
 #if defined(VQ_KERNELS)
 #elif defined(VQ_DSP)
 #define VQ_KERNELS (VQ_DSP ? VQ_ARM_DSP : VQ_PLAIN)
@@ -52,7 +73,10 @@
 #define VQ_KERNELS VQ_PORTABLE
 #endif
 
-#if defined(__GNUC__) && (__GNUC__ >= 8 || defined(__clang__))
+/* For a loop of a constant number of turns, at most four. */
+#if defined(__clang__)
+#define VQ_UNROLL _Pragma("clang loop unroll(full)")
+#elif defined(__GNUC__) && __GNUC__ >= 8
 #define VQ_UNROLL _Pragma("GCC unroll 4")
 #else
 #define VQ_UNROLL
@@ -65,7 +89,12 @@
 #define VQ_AFTER_STORES() (void)0
 #endif
 
-#define VQ_SUMS 64 /* the channels whose sums are held at a time */
+/* The channels whose sums are held at a time: at one pixel, and at each of several. The generator
+ * sizes the scratch for a model's own VQ_SUMS, which is a multiple of four. */
+#define VQ_MOST_SUMS 64
+#ifndef VQ_SUMS
+#define VQ_SUMS VQ_MOST_SUMS
+#endif
 
 /* The inputs of one pass for one or four pixels, in the order that the inner kernel wants. */
 typedef struct {
@@ -81,6 +110,14 @@ typedef struct {
     uint32_t shift, bits, row_bytes;
     int32_t n;
 } vq_codes;
+
+/* What is the same for all pixels in a Rescale of 4 * `fours` channels. */
+typedef struct {
+    const int32_t *multiplier;
+    const int64_t *addend;
+    uint32_t fours, step;
+    int32_t shift, lo, hi;
+} vq_rescaling;
 
 /* Step `row` and `shift` on to the next channel. */
 #define VQ_NEXT_CHANNEL(row, shift, bits, row_bytes) \

@@ -47,7 +47,7 @@ typedef struct {
             "movs r3, #0; mov r8, r3; mov r9, r3; mov r10, r3; mov r11, r3\n"                   \
             "2:" words "cmp r1, ip; beq 3f; b 2b\n"                                             \
             "3: mov r2, lr; ldr r0, [r2, #28]; adds r1, r0, #4; str r1, [r2, #28];"             \
-            "movs r5, #64; lsls r5, r5, #2;" /* a row of sums */                                \
+            "movs r5, %1; lsls r5, r5, #2;" /* a row of sums */                                \
             VQ_ADD_SUM("r8", down) VQ_ADD_SUM("r9", down)                                       \
             VQ_ADD_SUM("r10", down) VQ_ADD_SUM("r11", down)                                     \
             "ldr r3, [r2, #20]; adds r7, r3; cmp r7, #8; bne 4f;" /* VQ_NEXT_CHANNEL */         \
@@ -55,10 +55,9 @@ typedef struct {
             "4: ldr r3, [r2, #32]; cmp r1, r3; beq 5f; b 1b\n"                                  \
             "5: pop {r4-r7}; mov r8, r4; mov r9, r5; mov r10, r6; mov r11, r7;"                 \
             "pop {r4-r7}; pop {r1}; mov lr, r1"                                                 \
-            : "+l"(r0) : : "r1", "r2", "r3", "ip", "cc", "memory");                             \
+            : "+l"(r0) : "n"(VQ_SUMS) : "r1", "r2", "r3", "ip", "cc", "memory");                \
     } while (0)
 /* clang-format on */
-typedef char vq_rows_of_sums_are_64_words[VQ_SUMS == 64 ? 1 : -1];
 
 #if VQ_THUMB1 && defined(__GNUC__)
 VQ_INLINE void vq_multiply_in_thumb1(vq_thumb1_run *run, int32_t lanes, int32_t words)
