@@ -34,6 +34,10 @@ NETWORKS = {
     "efficientnet": ("EfficientNet-Lite0", 4, (3, 224, 224), 16),
     "resnet18": ("ResNet-18", 4, (3, 224, 224), 8),
     "mobilenet": ("MobileNetV2", 8, (3, 224, 224), 16),
+    "narrow": ("Narrow CNN", 4, (3, 24, 24), 250),
+    "mobilenet-v1": ("Small MobileNetV1", 4, (3, 64, 64), 250),
+    "motion": ("1-D CNN", 8, (6, 128), 250),
+    "mlp": ("MLP", 8, (784,), 250),
 }
 #: MLPerf Tiny's own int8 files, which both engines read.
 TINY = ("resnet8_int8", "dscnn_int8", "autoencoder_int8")
@@ -48,7 +52,9 @@ def samples(shape, count):
 
 
 def float_model(name, x):
-    from benchmarks import networks, pretrained
+    from torch import nn
+
+    from benchmarks import c_networks, networks, pretrained
     from vecq_hw import models
 
     trained = {"resnet8": pretrained.resnet8, "efficientnet": pretrained.efficientnet_lite0}
@@ -57,6 +63,9 @@ def float_model(name, x):
         "resnet18": networks.resnet18,
         "mobilenet": networks.mobilenet_v2,
     }
+    if name in c_networks.FAMILY:
+        layers, _ = c_networks.FAMILY[name]
+        return common.seeded(lambda: nn.Sequential(*layers()), x)
     return trained[name]() if name in trained else common.seeded(seeded[name], x)
 
 

@@ -15,7 +15,7 @@ from vecq_hw._cores import usable_cores
 from vecq_hw.backends.c import library
 from vecq_hw.backends.c.host import floats
 from vecq_hw.backends.c.host.program import HostProgram
-from vecq_hw.backends.c.structs import storage
+from vecq_hw.backends.c.structs import StructMemory, storage
 from vecq_hw.errors import VecQError
 from vecq_hw.ir import Array
 from vecq_hw.sim.edges import decode
@@ -24,6 +24,8 @@ _FLOAT_INPUTS, _FLOAT_OUTPUTS = 1, 2
 _FLOAT32 = np.dtype(np.float32)
 #: A call cannot be interrupted, so `at_once` takes at most this many multiply-adds.
 _SHORT_WORK = 50_000_000_000
+#: Up to this many values, a Softmax is quicker in C than numpy's calls are.
+_SHORT_SOFTMAX = 256
 
 
 def load(graph: ir.Graph, *, threads: int | None = None, kernels: str | None = None) -> Engine:
@@ -77,6 +79,13 @@ class Engine:
             floats.code_type(graph.input_edges[0], graph.inputs[0]) if single else None
         )
         self._gives_codes = all(map(floats.gives_codes, graph.output_edges, graph.outputs))
+        self._softmax = library.engine(kernels).vq_certain_softmax
+        self._softmax.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int64, ctypes.c_void_p]
+        self._memory = StructMemory()
+        self._softmaxes = [
+            self._memory.pointer(params).value if params else None
+            for params in map(floats.softmax, graph.output_edges, graph.outputs)
+        ]
 
     def __call__(self, codes: Sequence[Array]) -> list[Array]:
         inputs = []
@@ -129,10 +138,17 @@ class Engine:
             return self._launch(inputs, edges | _FLOAT_OUTPUTS)
         if (codes := self._launch(inputs, edges)) is None:
             return None
-        pairs = zip(self._output_edges, codes, strict=True)
         if self._gives_codes:
+            pairs = zip(self._output_edges, codes, strict=True)
             return [y.reshape(len(y), *edge.shape) for edge, y in pairs]
-        return [decode(edge, y) for edge, y in pairs]
+        return list(map(self._decode, self._output_edges, self._softmaxes, codes))
+
+    def _decode(self, edge: ir.OutputEdge, softmax: int | None, codes: Array) -> Array:
+        if softmax and codes.size <= _SHORT_SOFTMAX:
+            y = np.empty((len(codes), *edge.shape), _FLOAT32)
+            if self._softmax(softmax, codes.tobytes(), len(codes), y.ctypes.data):
+                return y.astype(edge.dtype, copy=False)
+        return decode(edge, codes)
 
     def _launch(self, inputs: list[Array], edges: int) -> list[Array] | None:
         """The outputs, or None if the engine found an input unusual."""

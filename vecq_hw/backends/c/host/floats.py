@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from vecq_hw import ir
@@ -9,6 +11,8 @@ from vecq_hw.backends.c import edges
 from vecq_hw.backends.c.structs import Pointer, Struct, Symbol, storage, type_of
 from vecq_hw.ir import Array
 from vecq_hw.ir.edges import EXACT, Edge
+
+_MONOTONIC = ("add", "mul", "div", "max", "min", "Round", "Floor", "Ceil")
 
 
 def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
@@ -42,6 +46,17 @@ def decoder(edge: ir.OutputEdge, y: ir.Tensor) -> Struct | None:
         "scale": np.broadcast_to(edge.scale, y.channels).astype(np.float64),
         "bias": np.broadcast_to(edge.bias, y.channels).astype(np.float64),
     }
+
+
+def softmax(edge: ir.OutputEdge, y: ir.Tensor) -> Struct | None:
+    """The parameters of vq_certain_softmax, if it can take the edge."""
+    classes = math.prod(edge.shape[axis] for axis in edge.axes)
+    plain = edge.function == "Softmax" and classes == y.size and not (edge.steps or edge.sets)
+    monotonic = all(
+        name in _MONOTONIC and not isinstance(operand, int) for name, operand in edge.final_steps
+    )
+    fits_a_float = edge.dtype in ("float32", "int8", "uint8")
+    return edges.decoder(edge, y) if plain and monotonic and fits_a_float else None
 
 
 def code_type(edge: ir.InputEdge, x: ir.Tensor) -> str | None:

@@ -31,32 +31,53 @@ typedef struct {
     vec excess, invalid;
 } lane_tally;
 
+/* The next `vectors` (1 or 4) vectors, of `n` values each. */
+VQ_INLINE void encode_vectors(const input_params *p, const float *constants, const float *x,
+                              uint8_t *codes, lane_tally *seen, const int vectors, int32_t n)
+{
+    /* Adding this rounds to an integer, ties to even, and leaves it in the lowest bits. A sum too
+     * large or too small for that has bits beyond the clamp. */
+    const fvec rounder = (fvec){0} + 0x1.8p23f;
+    const vec lo = (vec)rounder + p->lo, hi = (vec)rounder + p->hi;
+    static const int32_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    const vec weight = (load(numbers) < n) & 4;
+    fvec v[4];
+    UNROLL for (int k = 0; k < vectors; k++)
+    {
+        const vec bits = load_as(x + k * LANES, VQ_I32, n), size = bits & INT32_MAX;
+        seen->invalid = larger(seen->invalid, size);
+        seen->excess -= smaller(size, splat(1));
+        v[k] = (fvec)bits;
+    }
+    for (int32_t i = 0; i < p->steps; i++) {
+        const float constant = constants[i];
+        if (p->operations[i] == VQ_INPUT_DIV) {
+            UNROLL for (int k = 0; k < vectors; k++) v[k] /= constant;
+        } else if (p->operations[i] == VQ_INPUT_MUL) {
+            UNROLL for (int k = 0; k < vectors; k++) v[k] *= constant;
+        } else {
+            UNROLL for (int k = 0; k < vectors; k++) v[k] += constant;
+        }
+    }
+    UNROLL for (int k = 0; k < vectors; k++)
+    {
+        const vec rounded = (vec)(v[k] + rounder), code = smaller(larger(rounded, lo), hi);
+        seen->excess += (code != rounded) & weight;
+        store_as(codes + k * LANES, VQ_U8, n, code);
+    }
+}
+
 VQ_INLINE void encode_run(const input_params *params, int32_t plane, const float *x, int32_t count,
                           uint8_t *codes, lane_tally *tally)
 {
     const input_params p = *params;
     const float *constants = p.constants + plane * p.steps;
-    /* Adding this rounds to an integer, ties to even, and leaves it in the lowest bits. A sum too
-     * large or too small for that has bits beyond the clamp. */
-    const fvec rounder = (fvec){0} + 0x1.8p23f;
-    const vec lo = (vec)rounder + p.lo, hi = (vec)rounder + p.hi;
-    static const int32_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
     lane_tally seen = *tally;
-    for (int32_t at = 0; at < count; at += LANES) {
-        const int32_t n = vq_min(LANES, count - at);
-        const vec present = load(numbers) < n;
-        const vec bits = load_as(x + at, VQ_I32, n), size = bits & INT32_MAX;
-        fvec v = (fvec)bits;
-        for (int32_t i = 0; i < p.steps; i++) {
-            if (p.operations[i] == VQ_INPUT_DIV) v /= constants[i];
-            else if (p.operations[i] == VQ_INPUT_MUL) v *= constants[i];
-            else v += constants[i];
-        }
-        const vec rounded = (vec)(v + rounder), code = smaller(larger(rounded, lo), hi);
-        seen.invalid = larger(seen.invalid, size);
-        seen.excess += ((code != rounded) & present & 4) - smaller(size, splat(1));
-        store_as(codes + at, VQ_U8, n, code);
-    }
+    int32_t at = 0;
+    for (; at + 4 * LANES <= count; at += 4 * LANES)
+        encode_vectors(&p, constants, x + at, codes + at, &seen, 4, LANES);
+    for (; at < count; at += LANES)
+        encode_vectors(&p, constants, x + at, codes + at, &seen, 1, vq_min(LANES, count - at));
     *tally = seen;
 }
 
@@ -86,9 +107,11 @@ VQ_KERNEL void run_input(const job *j, portion part)
 {
     input_tally *tally = (input_tally *)j->params;
     const input_params *p = tally->params;
-    const ptrdiff_t size = (ptrdiff_t)p->planes * p->pixels;
-    const ptrdiff_t runs = p->general ? 1 : divide_up(p->pixels, RUN);
-    const range units = share_of(part, j->samples * runs, 1);
+    /* With one plane, all samples are as one. */
+    const int joined = !p->general && p->planes == 1;
+    const ptrdiff_t pixels = joined ? j->samples * p->pixels : p->pixels, size = p->planes * pixels;
+    const ptrdiff_t runs = p->general ? 1 : divide_up(pixels, RUN);
+    const range units = share_of(part, joined ? runs : j->samples * runs, 1);
     int64_t excess = 0;
     int invalid = 0;
     for (ptrdiff_t unit = units.first; unit < units.end; unit++) {
@@ -104,7 +127,7 @@ VQ_KERNEL void run_input(const job *j, portion part)
             continue;
         }
         lane_tally seen = {{0}, {0}};
-        encode_pixels(p, x + pixel, (int32_t)least(RUN, p->pixels - pixel),
+        encode_pixels(p, x + pixel, (int32_t)least(RUN, pixels - pixel),
                       (uint8_t *)j->y + start + pixel * p->planes, &seen);
         invalid |= total(seen.invalid >= 0x7f800000) != 0; /* infinity or NaN */
         excess += total(seen.excess);
@@ -132,6 +155,36 @@ VQ_KERNEL void decode(const output_params *p, const void *codes, ptrdiff_t sampl
             }
         }
     }
+}
+
+int32_t vq_certain_softmax(const vq_decode_params *p, const char *codes, int64_t samples, float *y);
+
+/* A Softmax over the whole of each sample, whose final steps each rise or fall throughout.
+ *
+ * numpy's exp and log may differ from libm's in their last bits. So this takes both ends of a far
+ * wider interval through the steps, and returns 0 unless they always give the same float. */
+int32_t vq_certain_softmax(const vq_decode_params *p, const char *codes, int64_t samples, float *y)
+{
+    const int32_t n = p->classes;
+    const double doubt = (n + 1000) * 0x1p-50;
+    double v[n];
+    for (; samples > 0; samples--, codes += n * bytes_of(p->type), y += n) {
+        double top = -HUGE_VAL, sum = 0;
+        for (int32_t i = 0; i < n; i++) top = fmax(top, v[i] = vq_real(p, codes, i));
+        for (int32_t i = 0; i < n; i++) sum += v[i] = exp(v[i] - top);
+        for (int32_t i = 0; i < n; i++) {
+            const double share = v[i] / sum, error = share * doubt + 0x1p-1000;
+            const double bounds[2] = {fmax(share - error, 0), share + error};
+            float ends[2];
+            for (int end = 0; end < 2; end++) {
+                ends[end] = (float)vq_double_steps(p->final_steps, p->final_step_count,
+                                                   p->final_constants, 0, bounds[end]);
+            }
+            if (!(ends[0] == ends[1]) || memcmp(ends, ends + 1, sizeof *ends)) return 0;
+            y[i] = ends[0];
+        }
+    }
+    return 1;
 }
 
 #endif
