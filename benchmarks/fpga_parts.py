@@ -30,9 +30,9 @@ ZCU104 = {"part": "ZCU104", "clock_mhz": 185, "load_weights": True}
 DESIGNS = {
     "cnv-w1a1": (partial(export_cnv, 1), {"fps": 10_000, **PYNQ}),
     "cnv-w2a2": (partial(export_cnv, 2), {"fps": 4_000, **PYNQ}),
-    "mobilenet-v1": (partial(export_imagenet, "mobilenet_v1", 4, 4), {"fps": 900, **ZCU104}),
-    "mobilenet-v2": (partial(export_imagenet, "mobilenet_v2", 2, 4), {"fps": 400, **ZCU104}),
-    "resnet-18": (partial(export_imagenet, "resnet18", 2, 4), {"fps": 100, **ZCU104}),
+    "mobilenet-v1": (partial(export_imagenet, "mobilenet_v1", 4, 4), {"fps": 950, **ZCU104}),
+    "mobilenet-v2": (partial(export_imagenet, "mobilenet_v2", 2, 4), {"fps": 420, **ZCU104}),
+    "resnet-18": (partial(export_imagenet, "resnet18", 2, 4), {"fps": 105, **ZCU104}),
 }
 
 
@@ -48,7 +48,7 @@ def simulate(plan, frames):
     codes = [edges.encode(edge, x, images(frames, x.shape[0]))]
     expected = fast.FastSimulator(plan.graph)(codes)
     assert len(np.unique(expected[0], axis=0)) > 1, "the outputs do not depend on the inputs"
-    run = Bench(plan, unrolled=frames * plan.cycles > 3e6).run(codes)
+    run = Bench(plan, unrolled=plan.design.latency + frames * plan.cycles > 2e6).run(codes)
     np.testing.assert_equal(run.outputs, expected)
     gaps = np.diff(run.frame_ends)
     print(

@@ -11,13 +11,12 @@ from vecq_hw.hardware.structure import Structure
 
 #: LUTs for each unit of logic, as `python -m benchmarks.verilog_fit` prints them with Yosys 0.23.
 _LUTS = {
-    "accumulator": 0.53, "add_sum": 0.34, "clamp": 2.13, "convert_fill": 2.16, "convert_load": 1.12,
-    "convert_shift": 0.5, "correction": 1.19, "counter": 0.52, "fifo_address": 3.12,
-    "fifo_spare": 1.03, "handshake": 1.66, "padding": 1.31, "pair_tree": 0.74,
-    "partial_product": 1.24, "pick": 1.28, "plane_tree": 1.79, "pool_max": 1.52, "pool_sum": 1.61,
-    "product_tree": 0.9, "ram": 1.06, "ram_banks": 2.2, "ring_position": 7.14, "rom": 1.3,
-    "rom_banks": 0.14, "select": 1.27, "threshold_level": 1.01,
-    "load_enable": 2, "shift_register": 1,
+    "accumulator": 0.61, "add_sum": 0.33, "clamp": 2.32, "convert_fill": 1.8, "convert_load": 1.15,
+    "convert_shift": 0.5, "correction": 1.27, "counter": 0.47, "fifo_address": 2.94,
+    "fifo_spare": 1.01, "handshake": 2.25, "padding": 1.27, "pair_tree": 0.81,
+    "partial_product": 1.18, "pick": 1.22, "plane_tree": 1.62, "pool_max": 1.43, "pool_sum": 1.94,
+    "product_tree": 1.04, "ram": 1.06, "ram_banks": 2.6, "ring_position": 7.17, "rom": 1.26,
+    "rom_banks": 0.09, "select": 1.24, "shift_register": 0.94, "threshold_level": 0.48,
 }  # fmt: skip
 #: Logic that is counted in LUTs already.
 COUNTED = ("piece_select", "luts")

@@ -8,7 +8,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from vecq_hw import ir
-from vecq_hw.hardware.families import ULTRA_BITS
 from vecq_hw.hardware.storage import Memory, power_of_two
 from vecq_hw.hardware.streams import MIN_DEPTH, Stream, folds
 
@@ -29,7 +28,6 @@ class Structure:
     def rom(self, role: str, depth: int, width: int, copies: int = 1, loaded: bool = False) -> None:
         if width:
             self.memories[role] = Memory(depth, width, copies, written=loaded)
-            self.add(load_enable=loaded * copies * folds(width, ULTRA_BITS))
 
     def ram(self, role: str, beats: int, width: int, copies: int = 1) -> None:
         self.memories[role] = Memory(power_of_two(beats), width, copies, written=True)
