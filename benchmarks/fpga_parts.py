@@ -48,7 +48,7 @@ def simulate(plan, frames):
     codes = [edges.encode(edge, x, images(frames, x.shape[0]))]
     expected = fast.FastSimulator(plan.graph)(codes)
     assert len(np.unique(expected[0], axis=0)) > 1, "the outputs do not depend on the inputs"
-    run = Bench(plan, unrolled=plan.design.latency + frames * plan.cycles > 2e6).run(codes)
+    run = Bench(plan, unrolled=plan.design.latency + frames * plan.cycles > 1e6).run(codes)
     np.testing.assert_equal(run.outputs, expected)
     gaps = np.diff(run.frame_ends)
     print(

@@ -42,7 +42,7 @@ class BenchResult:
 class Bench:
     """A plan's design inside its compiled bench.
 
-    If `unrolled`, it compiles slowly and runs fast, which pays from some two million cycles.
+    If `unrolled`, it compiles slowly and runs fast, which pays from about a million cycles.
     """
 
     def __init__(self, plan: Plan, *, unrolled: bool = False) -> None:
