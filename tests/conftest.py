@@ -8,13 +8,14 @@ from filelock import FileLock
 
 from tests.support import UNOPTIMIZED, run_cli
 
-#: The files that take longest. They start first, so that the workers end together.
+#: The files that take longest. They start first, so that the workers end together. The very first
+#: makes the demo, before another worker would have to wait for it.
 LONGEST = """
-test_tutorials c/test_project boards/test_devices hls/test_kernels verify/test_verify
+test_docs test_tutorials c/test_project hls/test_kernels verify/test_verify boards/test_devices
 conversion/test_spellings text/test_deployment attention/test_deployment recurrent/test_deployment
-verilog/test_stages verilog/test_synthesis compiler/test_engines test_engines test_docs
-test_docstrings c/test_engine training/test_distributed verify/test_no_false_alarm
-verify/test_seeded_faults verilog/test_networks verilog/test_project
+verilog/test_stages verilog/test_synthesis compiler/test_engines test_engines c/test_engine
+training/test_distributed verify/test_no_false_alarm verify/test_seeded_faults verilog/test_networks
+verilog/test_project
 """
 
 

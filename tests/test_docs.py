@@ -16,7 +16,12 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name != "README.md"), id=page.name)
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
 )
 def test_python_blocks_run(page, demo_folder, tmp_path, monkeypatch):
     for name in ("model.onnx", "inputs.npy", "labels.npy"):

@@ -67,6 +67,7 @@ def ordinary(request, tmp_path_factory):
     return model, exported(model, tmp_path_factory.mktemp("export"))
 
 
+@pytest.mark.slow
 def test_the_executor_gives_the_models_outputs(ordinary):
     model, graph = ordinary
     onnx.checker.check_model(graph.model)
@@ -121,6 +122,7 @@ def test_weights_are_odd_integers_described_by_the_metadata(k, tmp_path):
         assert layer["modulus_loss"] == pytest.approx(((weights - values) ** 2).sum(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_quantizers_are_unsigned_exactly_after_a_relu_as_finn_wants(ordinary):
     _, graph = ordinary
     for node in graph.get_nodes_by_op_type("Quant"):

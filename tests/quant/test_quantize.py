@@ -27,6 +27,7 @@ def act_bits(model):
 
 
 @pytest.mark.parametrize("network", NETWORKS)
+@pytest.mark.slow
 def test_with_many_bits_it_computes_what_the_float_model_does(network):
     model, x = built(network).eval(), images(5)
     quantized = quantize(model, EXAMPLE, **FINE)

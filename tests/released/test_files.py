@@ -44,6 +44,7 @@ def test_a_state_dict_loads_strictly_and_gives_its_outputs(name):
 
 
 @pytest.mark.parametrize("name", CONVERSIONS)
+@pytest.mark.slow
 def test_a_loaded_state_dict_saves_and_loads_again(name):
     model = CONVERSIONS[name].fresh(seed=2)
     model.load_state_dict(restored(name).state_dict())
@@ -53,6 +54,7 @@ def test_a_loaded_state_dict_saves_and_loads_again(name):
 
 # The release could not compile these two either.
 @pytest.mark.parametrize("name", sorted(CONVERSIONS.keys() - {"weights_only", "log_first"}))
+@pytest.mark.slow
 def test_a_loaded_state_dict_deploys(name, tmp_path):
     x = EXPECTED[f"{name}.x"]
     vecq_hw.export_qonnx(restored(name), torch.from_numpy(x[:1]), tmp_path / "model.onnx")
