@@ -77,12 +77,12 @@ VQ_INLINE uint32_t vq_spread(const vq_tile *t, int32_t pixel, const uint8_t *lin
                    [c] "+Te"(c), [d] "+Te"(d))
 
 /* Pairs of channels, with their codes in q0 and q1. Their sums at four pixels take all registers
- * that can hold one, so the loop over the pairs keeps its state in a vq_pairs:
+ * that can hold one, so the loop over the pairs keeps a copy of its vq_pairs on the stack:
  *
  *     r1 inputs    r3 codes    r5 the second row, or minus the shift    r7 the end of the inputs
- *     r9 the vq_pairs    r11 the address of the sums
+ *     r11 the address of the sums
  *
- * r7 and r9 can be the compiler's own, so this saves them itself. */
+ * r7 can be the frame pointer, so this saves it itself. */
 typedef struct {
     const uint8_t *inputs, *row;
     uint32_t step; /* from pair to pair: bytes of codes, or bits of the shift */
@@ -103,13 +103,13 @@ typedef struct {
 /* clang-format off */
 #define VQ_PAIRS(PIXELS, codes, next)                                                            \
     __asm__ volatile(                                                                            \
-        "push {r7, r9}\n\tmov r9, r1\n\tldr r7, [r9, #20]\n"                                     \
-        "1:\tldrd r1, r3, [r9]\n\t" VQ_SUMS_##PIXELS("ldrd")                                     \
+        "push {r7}\n\tldm r1, {r0, r2-r4, r6, r7}\n\tpush {r0, r2-r4, r6}\n"                     \
+        "1:\tldrd r1, r3, [sp]\n\t" VQ_SUMS_##PIXELS("ldrd")                                     \
         "2:\tvldrb.u8 q0, [r3], #16\n\t" codes VQ_DOTS_##PIXELS "cmp r1, r7\n\tbne 2b\n\t"       \
         VQ_SUMS_##PIXELS("strd")                                                                 \
-        "add r11, #8\n\tldrd r0, r2, [r9, #8]\n\tcmp r11, r2\n\tbeq 3f\n\t" next                 \
-        "str r3, [r9, #4]\n\tb 1b\n"                                                             \
-        "3:\tpop {r7, r9}"                                                                       \
+        "add r11, #8\n\tldrd r0, r2, [sp, #8]\n\tcmp r11, r2\n\tbeq 3f\n\t" next                 \
+        "str r3, [sp, #4]\n\tb 1b\n"                                                             \
+        "3:\tadd sp, #20\n\tpop {r7}"                                                            \
         : "+r"(r1), "+r"(r5), "+r"(r11)                                                          \
         : [down] "w"(vdupq_n_u8((uint8_t)(0u - bits))), [mask] "w"(mask),                        \
           [one] "n"(4 * VQ_SUMS), [two] "n"(8 * VQ_SUMS), [three] "n"(12 * VQ_SUMS)              \
@@ -121,7 +121,7 @@ typedef struct {
              "vshl.u8 q0, r5\n\tvshl.u8 q1, q0, %q[down]\n\t"                                    \
              "vand q0, q0, %q[mask]\n\tvand q1, q1, %q[mask]\n\t",                               \
              "subs r5, r0\n\tcmn r5, #8\n\tbne 1b\n\t"                                           \
-             "movs r5, #0\n\tldr r3, [r9, #4]\n\tldr r0, [r9, #16]\n\tadd r3, r0\n\t")
+             "movs r5, #0\n\tldr r3, [sp, #4]\n\tldr r0, [sp, #16]\n\tadd r3, r0\n\t")
 /* clang-format on */
 
 /* `n` channels, an even number. With two lanes, each pair lies in one row. */
