@@ -51,9 +51,11 @@ def simulate(plan, frames):
     run = Bench(plan, unrolled=plan.design.latency + frames * plan.cycles > 1e6).run(codes)
     np.testing.assert_equal(run.outputs, expected)
     gaps = np.diff(run.frame_ends)
+    rates = plan.clock_mhz * 1e6 / gaps
     print(
         f"  simulated: {frames} frames exact, {gaps.tolist()} cycles apart, "
-        f"{plan.clock_mhz * 1e6 / gaps.max():,.0f} frames/s, latency {run.figures['latency']:,.0f}",
+        f"{rates.min():,.0f} frames/s at least, {rates[-1]:,.0f} at the end; "
+        f"latency {run.figures['latency']:,.0f}",
         flush=True,
     )
 

@@ -4,8 +4,8 @@ python -m benchmarks.fpga_unrolled [dense] [jet]
 
 It needs `pip install alkaid`. Ours is the whole top with its AXI4-Stream ports, and is first
 checked bit by bit in Verilator. alkaid's has no handshake, and gets as many pipeline stages as ours
-has; its program is checked in its own interpreter. Its three-input adders, which only vendors'
-tools map well, are off unless --ternary is given. Results are cached, so a run can resume.
+has; its program is checked in its own interpreter. It is synthesized with three-input adders, its
+default, and without, which suits Yosys better. Results are cached, so a run can resume.
 """
 
 import argparse
@@ -79,7 +79,6 @@ def theirs(graph, codes, stages, ternary):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(GRAPHS))
-    parser.add_argument("--ternary", action="store_true", help="also with three-input adders")
     options = parser.parse_args()
     print(synthesis.yosys_version())
     for name in options.names or GRAPHS:
@@ -88,9 +87,11 @@ def main():
         print(name, flush=True)
         latency, used = ours(graph, codes)
         print(f"  vecq-hw: {used['xilinx']}", flush=True)
-        for ternary in (False, True)[: 1 + options.ternary]:
+        for ternary in (True, False):
             counts = theirs(graph, codes, int(latency), ternary)
-            print(f"  alkaid{' with three-input adders' * ternary}: {counts}", flush=True)
+            print(
+                f"  alkaid with {'three' if ternary else 'two'}-input adders: {counts}", flush=True
+            )
 
 
 if __name__ == "__main__":
