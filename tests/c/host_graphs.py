@@ -53,6 +53,31 @@ def depthwise(net):
     yield net.conv(x, 70, groups=70, kernel=(3, 2), dilation=(6, 3), stride=(2, 1))
 
 
+def blends(net):
+    """Three columns: each height up to a layer and beyond, and weights up to 9 bits and beyond."""
+    shapes = ((1, 1, 1), (2, 1, 2), (2, 3, 1), (3, 1, 1), (3, 1, 2), (4, 1, 1), (3, 2, 1))
+    for number, (rows, gap, stride) in enumerate(shapes):
+        x = net.input((13, 13 + number, 19), *BYTES[number % 2])
+        window = ir.Window((rows, 3), (1 + 2 * (rows == 4), stride), dilation=(gap, 1))
+        for lo, hi in ((-128, 127), (-256, 255), (-256, 256)):
+            values = net.random.integers(lo, hi + 1, (19, rows, 3, 1))
+            values[0], values[1] = lo, hi
+            y = net.op(ir.Conv(ir.Weights(values), window, 19), x)
+            yield net.rescale(y) if number % 3 else y
+
+
+def every_sum(net):
+    """Every step of rescales that floats can do, and of some that they nearly can."""
+    random, x = net.random, net.input((256, 256, 2), 0, 255)
+    weights = ir.Weights(np.tile([255, 1], (16, 1, 1, 1)))
+    for shift, bits in ((20, 13), (31, 24), (36, 29), (33, 31), (45, 29)):
+        multiplier = random.integers(1 << (bits - 1), 1 << bits, 16) * random.choice([-1, 1], 16)
+        multiplier[0] = 0
+        addend = random.integers(0, 99 << shift, 16) - 30_000 * multiplier
+        sums = net.op(ir.Conv(weights), x)
+        yield net.op(ir.Rescale(multiplier, addend, shift, -128, 127), sums)
+
+
 def rescales(net):
     """Each width of a strip, and each form of the product, to narrow and to full ranges."""
     for channels, bits in ((5, 2), (16, 8), (24, 4), (40, 8), (64, 3), (83, 8)):
@@ -142,6 +167,7 @@ FAMILIES = (
     patches,
     small_patches,
     depthwise,
+    blends,
     rescales,
     chains,
     residuals,

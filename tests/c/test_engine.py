@@ -20,7 +20,7 @@ from tests.support import ROOT, need_tool
 from vecq_hw import ir
 from vecq_hw.backends import c
 from vecq_hw.backends.c import library
-from vecq_hw.backends.c.host import program, winograd
+from vecq_hw.backends.c.host import direct, program, winograd
 from vecq_hw.errors import MissingToolError, VecQError
 from vecq_hw.sim import edges, plain
 
@@ -69,6 +69,28 @@ def test_layers(family):
 @pytest.mark.parametrize("family", host_graphs.FAMILIES)
 def test_the_engines_own_kernels(family):
     check(graphs.side_by_side(family), counts=(1, 4))
+
+
+def test_a_rescale_in_floats_gives_the_same_level_for_every_sum():
+    graph = graphs.side_by_side(host_graphs.every_sum)
+    codes = [np.moveaxis(np.indices((256, 256)), 0, -1)[None]]
+    for result, wanted in zip(c.load(graph)(codes), plain.run(graph, codes), strict=True):
+        np.testing.assert_array_equal(result, wanted)
+
+
+def test_floats_are_taken_only_where_they_reach_each_level_at_the_same_sum():
+    random, x = np.random.default_rng(0), ir.Tensor("x", (1, 1, 300), -(1 << 27), 1 << 27)
+    multiplier = random.integers(1 << 26, 1 << 27, 300) >> random.integers(0, 9, 300)
+    addend = random.integers(0, 255 << 36, 300)
+    exact, start, *bits = direct.float_rows(ir.Rescale(multiplier, addend, 36, 0, 255), x)
+    slope, intercept = (row.view(np.float32).astype(np.float64) for row in bits)
+    near = ((np.arange(1, 256)[:, None] << 36) - addend) // multiplier + np.c_[[-1, 0, 1]][
+        ..., None
+    ]
+    levels = np.floor((near + start).astype(np.float32) * slope + intercept)
+    same = (levels == (near * multiplier + addend) >> 36).all(axis=(0, 1))
+    assert same[exact].all()
+    assert 50 < exact.sum() <= same.sum() < 280
 
 
 def test_winograd_is_taken_up_to_its_limits_and_not_beyond():
@@ -123,6 +145,34 @@ def test_images_are_quantized_and_scaled_as_numpy_does(channels, lo):
         np.testing.assert_array_equal(c.load(graph, kernels=kernels).at_once(x), by_numpy(graph, x))
 
 
+@pytest.mark.parametrize("divisor", [1 / 127, -0.3, 1e-40, 3e36])
+def test_floats_beside_every_tie_round_as_their_quotient_does(divisor):
+    """Each value has a sample to itself, so that no other sends it to the slower loop."""
+    ends = ir.InputEdge("x", (1024,), False, (("div", np.float32(divisor)),), "ROUND")
+    graph = through_edges((1, 1, 1024), -100, 100, ends, ir.OutputEdge("y", (1024,)))
+    ties = ((np.arange(-102, 102) + 0.5) * np.float32(divisor)).astype(np.float32)
+    near = (ties.view(np.int32) + np.arange(-2, 3, dtype=np.int32)[:, None]).view(np.float32)
+    x = np.full((near.size, 1024), divisor, np.float32)
+    x[:, 70] = near.ravel()
+    np.testing.assert_array_equal(c.load(graph).at_once(x), by_numpy(graph, x))
+
+
+@pytest.mark.parametrize("lo", [0, -128])
+def test_long_inputs_are_left_to_numpy_if_not_finite_or_over_a_quarter_clipped(lo):
+    ends = ir.InputEdge("x", (3000,), False, (), "ROUND"), ir.OutputEdge("y", (3000,))
+    graph = through_edges((1, 1, 3000), lo, lo + 255, *ends)
+    for kernels in library.available():
+        engine, x = c.load(graph, kernels=kernels), np.zeros((2, 3000), np.float32)
+        x[0, :200], x[1, -600:] = np.tile([lo - 1, 1e6], 100), 0.1
+        np.testing.assert_array_equal(engine.at_once(x), by_numpy(graph, x))
+        x[1, -1] = 0
+        assert engine.at_once(x) is None
+        for value in (np.nan, np.inf, -np.inf):
+            x[:] = 1
+            x[1, 99] = value
+            assert engine.at_once(x) is None
+
+
 def test_the_shortest_call_takes_bytes_and_leaves_the_unusual():
     ends = ir.InputEdge("x", (6,)), ir.OutputEdge("y", (6,), dtype="int8")
     engine = c.load(through_edges((1, 1, 6), -128, 127, *ends))
@@ -147,6 +197,11 @@ def test_threads_share_samples_or_else_the_pixels_or_channels_of_a_layer():
     x = net.op(graphs.MAX_2X2, net.unit(net.unit(x, 400, groups=400, **op_cases.SAME), 100))
     x = net.conv(x, 500, kernel=(5, 5), stride=(3, 3))
     check(net.finish(x), counts=(1, 3), threads=(2, 7), kernels=library.available()[-1:])
+
+
+def test_workers_take_every_sample_as_their_batches_shrink(monkeypatch):
+    monkeypatch.setattr(program, "_work", lambda steps: 1 << 40)
+    check(op_cases.CASES["dense"](), counts=(13, 97, 251), threads=(2, 3))
 
 
 @pytest.mark.parametrize("threads", [1, 3])

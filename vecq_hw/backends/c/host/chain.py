@@ -10,6 +10,7 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.backends.c import params
+from vecq_hw.backends.c.host import direct
 from vecq_hw.backends.c.structs import (
     Long,
     Pointer,
@@ -172,6 +173,7 @@ def _rescale(op: ir.Rescale, x: ir.Tensor, width: int) -> Struct | None:
     if not scales:
         return None
     rows = [op.multiplier.astype(np.int64) << up, *_halves(op.addend.astype(np.int64) << missing)]
+    rows += direct.float_rows(op, x)
     kind = "lift" if lift else "shift" if shift else "high"
     return _link(f"{kind}_rescale", width, rows, shift=lift + shift, lo=op.lo, hi=op.hi)
 

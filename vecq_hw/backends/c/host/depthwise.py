@@ -22,10 +22,17 @@ def describe(node: ir.Node, op: ir.Conv, *, in_runs: bool) -> Struct:
     planes = np.stack(gemm.digits(values, 8)[::-1])
     (rows, columns), (row_gap, column_gap) = window.kernel, window.dilation
 
-    most_taps = columns * min(rows, (window.span[0] + 2) // 4 + 1)
-    taps, offsets = np.zeros(4, np.int32), np.zeros((4, most_taps), np.int32)
-    weights = np.zeros((4, len(planes), most_taps, padded(channels), 4), np.int8)
-    for phase in range(4):
+    blends = columns == 3 and window.span[0] <= 4 and -256 <= values.min() <= values.max() < 256
+    usual = in_runs and (blends or columns == 5) and column_gap == 1 and window.stride[1] <= 2
+    run = columns if usual else 1
+    phases = 1 if run == 3 else 4
+    if run == 3 and len(planes) > 1:
+        planes = np.stack([values >> 1, values & 1])
+
+    most_taps = columns * min(rows, (window.span[0] + phases - 2) // 4 + 1)
+    taps, offsets = np.zeros(phases, np.int32), np.zeros((phases, most_taps), np.int32)
+    weights = np.zeros((phases, len(planes), most_taps, padded(channels), 4), np.int8)
+    for phase in range(phases):
         layers, places = np.divmod(phase + np.arange(rows) * row_gap, 4)
         used, numbers = np.unique(layers, return_inverse=True)
         taps[phase] = count = len(used) * columns
@@ -35,8 +42,6 @@ def describe(node: ir.Node, op: ir.Conv, *, in_runs: bool) -> Struct:
             of_row = slice(number * columns, (number + 1) * columns)
             weights[phase, :, of_row, :channels, place] = planes[:, :, row].swapaxes(1, 2)
 
-    usual = in_runs and columns in (3, 5) and column_gap == 1 and window.stride[1] <= 2
-    run = columns if usual else 1
     sheets = weights.reshape(*weights.shape[:3], -1, 4 * WIDEST).transpose(3, 0, 1, 2, 4)
     bias = zero * values.sum(axis=(1, 2), dtype=np.int64)
     lines = _BAND_BYTES // (source["padded_width"] * min(STRIP, padded(channels)))
@@ -54,6 +59,7 @@ def describe(node: ir.Node, op: ir.Conv, *, in_runs: bool) -> Struct:
         "pixels": 7 if -width % 7 < -width % 8 else 8,
         "planes": len(planes),
         "run": run,
+        "phases": phases,
         "most_taps": most_taps // run,
         # With room for the pixels that are read beyond the end. Odd, to spread over the cache.
         "sheet": layer_count * source["padded_width"] + 8 * window.stride[1] | 1,

@@ -40,6 +40,7 @@ typedef struct {
     const output_params *decoders; /* optional */
     const int64_t *port_bytes;
     int32_t length, inputs, ports, batch;
+    int32_t least_batch; /* that is worth reading the weights for */
     int64_t arena_bytes, plane_bytes; /* for each sample */
     int64_t scratch_bytes;            /* for each thread, beside its planes */
     int64_t work;
@@ -150,6 +151,21 @@ static ptrdiff_t lay_out_worker(const call *c, char *memory, batch *b)
     return at;
 }
 
+/* Batches shrink toward the end of a long call, so that the workers finish together. */
+static range take_samples(call *c, ptrdiff_t workers)
+{
+    const ptrdiff_t unit = c->model->least_batch;
+    const int shrinks = workers > 1 && c->count >= 4 * workers * unit;
+    ptrdiff_t first = __atomic_load_n(&c->next, __ATOMIC_RELAXED), size;
+    do {
+        const ptrdiff_t left = c->count - first;
+        size = shrinks ? divide_up(left, 2 * workers * unit) * unit : left;
+        size = least(least(size, c->batch), left);
+    } while (size && !__atomic_compare_exchange_n(&c->next, &first, first + size, 0,
+                                                  __ATOMIC_RELAXED, __ATOMIC_RELAXED));
+    return (range){first, first + size};
+}
+
 /* The job's parameters are the call, and the part's scratch is the worker's memory. */
 static void work(const job *j, portion part)
 {
@@ -159,10 +175,9 @@ static void work(const job *j, portion part)
     batch b = {c, &members, 0, ports, NULL};
     lay_out_worker(c, (char *)part.scratch, &b);
     gather_team(&members, c->team_size, part.scratch, c->scratch_bytes);
-    for (ptrdiff_t first;
-         (first = __atomic_fetch_add(&c->next, c->batch, __ATOMIC_RELAXED)) < c->count;) {
-        b.samples = least(c->count - first, c->batch);
-        if (!run_batch(c, &b, first)) break;
+    for (range taken; taken = take_samples(c, part.count), taken.first < taken.end;) {
+        b.samples = taken.end - taken.first;
+        if (!run_batch(c, &b, taken.first)) break;
     }
     dismiss_team(&members);
 }
@@ -203,7 +218,9 @@ int64_t vq_run(const request *r)
     dismiss_team(&workers);
     count_threads(-size * c.team_size);
     for (int32_t port = 0; port < m->inputs; port++) {
-        if (tallies[port].invalid || tallies[port].excess > 0) return UNUSUAL_INPUT;
+        const float *x = (const void *)r->ports[port];
+        if (tallies[port].invalid || is_mostly_clipped(&tallies[port], x, count))
+            return UNUSUAL_INPUT;
     }
     return DONE;
 }

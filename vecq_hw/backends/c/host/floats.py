@@ -22,7 +22,8 @@ def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
     if constants is None:
         general = Pointer("vq_encode_params", edges.encoder(edge, x))
         unused = {"lo": 0, "hi": 0, "steps": 0, "operations": None, "constants": None}
-        return {"general": general, **sizes, **unused}
+        return {"general": general, **sizes, **unused, "factors": None, "early_steps": 0}
+    divides = bool(edge.steps) and edge.steps[-1][0] == "div"
     return {
         "general": None,
         **sizes,
@@ -31,6 +32,8 @@ def encoder(edge: ir.InputEdge, x: ir.Tensor) -> Struct:
         "steps": len(edge.steps),
         "operations": np.array([Symbol(f"input_{name}") for name, _ in edge.steps], np.int32),
         "constants": constants,
+        "factors": _around_reciprocals(constants[:, -1] if divides else np.ones(planes)),
+        "early_steps": len(edge.steps) - divides,
     }
 
 
@@ -70,6 +73,15 @@ def gives_codes(edge: ir.OutputEdge, y: ir.Tensor) -> bool:
     """Whether the output is its codes, unchanged."""
     unscaled = bool(np.all(edge.scale == 1) and np.all(edge.bias == 0))
     return unscaled and _only_scales(edge) and storage(y) == edge.dtype and not _transposes(edge, y)
+
+
+def _around_reciprocals(divisors: Array) -> Array:
+    """For each, the nearest float32 that is at most its reciprocal, and the nearest at least."""
+    exact = 1 / divisors.astype(np.float64)[:, None]
+    with np.errstate(over="ignore"):
+        nearest = exact.astype(np.float32)
+        neighbours = np.nextafter(nearest, np.array([-np.inf, np.inf], np.float32))
+    return np.where(np.hstack([nearest > exact, nearest < exact]), neighbours, nearest)
 
 
 def _transposes(edge: Edge, tensor: ir.Tensor) -> bool:

@@ -33,7 +33,9 @@ def runs_depthwise(node: ir.Node, op: ir.Conv) -> bool:
 def describe(fused: Fused, op: ir.Conv, *, narrow: bool, has_slack: bool, tiles: bool) -> Struct:
     """All but the chain. `has_slack` says that reads may run past the input's end."""
     x, window = fused.head.inputs[0], op.window
-    zero = zero_of(x)
+    grid = _byte_grid(op.weights) if narrow else None
+    # Odd weights are quicker from an even zero.
+    zero = -128 if grid and grid.step == 2 and storage(x) == np.int8 else zero_of(x)
     source = image(fused.head, window, zero)
     width = source["padded_width"]
     runs = _runs(op, width) * x.channels
@@ -45,7 +47,6 @@ def describe(fused: Fused, op: ir.Conv, *, narrow: bool, has_slack: bool, tiles:
 
     values = op.weights.values.reshape(op.groups, -1, runs.size, run_bytes)
     outputs, large = values.shape[1], values.size > _LARGE
-    grid = _byte_grid(op.weights) if narrow else None
     digit_bits = 8 if grid else min(8, (INT32 // (255 * op.fan_in)).bit_length())
     if digit_bits < 2:
         cause = "its fan-in is too large for the C engine"

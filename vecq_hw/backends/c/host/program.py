@@ -23,6 +23,8 @@ _CACHE_LINE = 64
 #: A thread takes as many samples at a time as stay in this much cache. Dense layers that are larger
 #: still justify more, up to the limit.
 _CACHE_BYTES, _BATCH_BYTES = 384 << 10, 16 << 20
+#: The samples that keep a matrix product busy, if its weights stay in the cache.
+_FEW_ROWS = 12
 #: In multiply-adds: one value through a link, and through a kernel of the generated project.
 _LINK_WORK, _PLAIN_WORK = 20, 100
 
@@ -58,6 +60,7 @@ class HostProgram:
             "inputs": len(graph.inputs),
             "ports": len(ports),
             "batch": min(max(batch, 1), gemm.TILE_ROWS),
+            "least_batch": _FEW_ROWS if _dense_bytes(graph) <= _CACHE_BYTES else gemm.TILE_ROWS,
             "arena_bytes": Long(arena_bytes),
             "plane_bytes": Long(plane_bytes),
             "scratch_bytes": Long(scratch_bytes),

@@ -16,7 +16,7 @@
 /* Each kind with its rows of constants. A `sum` takes two rows: its low and its high half. */
 enum {
     VQ_LINK_SMALL_RESCALE, /* multiplier, addend: all within 32 bits */
-    VQ_LINK_HIGH_RESCALE,  /* multiplier, sum: the level is the high half of the result */
+    VQ_LINK_HIGH_RESCALE,  /* multiplier, sum, vq_direct.h's: the level is the high half */
     VQ_LINK_LIFT_RESCALE,  /* the same, after a shift to the left */
     VQ_LINK_SHIFT_RESCALE, /* the same, before a shift to the right */
     VQ_LINK_ADD,           /* a small rescale of the other operand; the two factors */

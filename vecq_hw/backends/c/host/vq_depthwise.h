@@ -3,6 +3,9 @@
  * A band of the padded input is copied so that each lane holds one channel of four adjacent lines.
  * A window then covers one or two such layers, at one of four phases, and the loader has laid the
  * weights out for each phase.
+ *
+ * A window of up to four lines needs each byte of a lane from only one layer. So for three columns,
+ * AVX-512 blends the two layers, and rotates the weights of the first phase to match.
  */
 #ifndef VQ_DEPTHWISE_H
 #define VQ_DEPTHWISE_H
@@ -18,6 +21,7 @@ typedef struct {
     int32_t pixels; /* at a time: 7 or 8 */
     int32_t planes; /* of weights in digits of 8 bits, the highest first */
     int32_t run;    /* adjacent columns of the kernel that make one tap: 1, 3 or 5 */
+    int32_t phases; /* that have weights of their own: 4, or 1 for a run of 3 */
     int32_t most_taps;
     int32_t sheet;          /* pixels in the copy of WIDEST channels */
     const int32_t *taps;    /* [phase] */
@@ -89,7 +93,7 @@ VQ_KERNEL void copy_band(const depthwise_params *p, const uint8_t *data, int32_t
 typedef struct {
     const int32_t *x, *weights, *bias, *offsets;
     int32_t *sums;
-    int32_t taps, pixels, columns;
+    int32_t phase, taps, pixels, columns;
     direct out; /* optional, in place of `sums` */
 } stretch;
 
@@ -119,16 +123,27 @@ VQ_INLINE void shift_sums(vec *sum, vec addend, const int pixels)
     UNROLL for (int i = 0; i < pixels; i++) sum[i] = plus(lifted(sum[i], splat(8)), addend);
 }
 
+VQ_INLINE void store_sums(const stretch *s, vec *sum, int32_t pixel, const int pixels, ptrdiff_t c)
+{
+    if (HAS_DIRECT && s->out.constants) {
+        store_direct(&s->out, sum, pixel, pixels, s->pixels - pixel, c, 1);
+    } else {
+        UNROLL for (ptrdiff_t i = 0; i < pixels; i++)
+            store(s->sums + (pixel + i) * padded(s->columns) + c, sum[i]);
+    }
+}
+
 /* It computes `pixels` outputs at a time, whether or not the stretch has as many left. */
 VQ_INLINE void filter_by(const depthwise_params *p, const stretch s, const int pixels,
                          const int run, const int stride)
 {
-    const ptrdiff_t width = padded(s.columns), sheet = p->sheet, planes = p->planes;
+    const ptrdiff_t sheet = p->sheet, planes = p->planes;
     const ptrdiff_t plane_size = (ptrdiff_t)p->most_taps * run * WIDEST;
     for (ptrdiff_t c = 0; c < s.columns; c += LANES) {
         const int32_t *x = s.x + c / WIDEST * sheet * WIDEST + c % WIDEST;
         const int32_t *weights = s.weights + c / WIDEST * 4 * planes * plane_size + c % WIDEST;
-        const vec bias = load(s.bias + c), first = planes == 1 ? bias : splat(0);
+        const vec bias = plus(load(s.bias + c), direct_start(&s.out, c));
+        const vec first = planes == 1 ? bias : splat(0);
         for (int32_t pixel = 0; pixel < s.pixels; pixel += pixels) {
             vec sum[8];
             UNROLL for (int i = 0; i < pixels; i++) sum[i] = first;
@@ -139,28 +154,73 @@ VQ_INLINE void filter_by(const depthwise_params *p, const stretch s, const int p
                     add_tap(sum, x + (ptrdiff_t)s.offsets[tap] * WIDEST, w, pixels, run, stride);
             }
             x += (ptrdiff_t)pixels * stride * WIDEST;
-            if (HAS_DIRECT && s.out.constants) {
-                store_direct(&s.out, sum, pixel, pixels, s.pixels - pixel, c, 1);
-            } else {
-                UNROLL for (int i = 0; i < pixels; i++)
-                    store(s.sums + (pixel + i) * width + c, sum[i]);
-            }
+            store_sums(&s, sum, pixel, pixels, c);
         }
     }
 }
 
-#define FILTER_BY(name, run, stride)                                 \
+#if LANES == 16
+VQ_INLINE void add_blended(vec *sum, const vec *inputs, const vec *w, const int pixels,
+                           const int stride)
+{
+    UNROLL for (int k = 0; k < 3; k++) {
+        UNROLL for (int i = 0; i < pixels; i++) sum[i] = dot4(sum[i], inputs[i * stride + k], w[k]);
+    }
+}
+
+/* As filter_by, for a run of 3. A second plane holds only the weights' lowest bit. The bias is
+ * even, so the sums can then begin at half of it. */
+VQ_INLINE void blend_by(const depthwise_params *p, const stretch s, const int pixels, const int run,
+                        const int stride)
+{
+    const int count = (pixels - 1) * stride + run, two_planes = p->planes == 2;
+    const ptrdiff_t sheet = p->sheet, below = s.phase + p->span > 4 ? p->x.padded_width : 0;
+    const native turn = (native)splat(8 * s.phase);
+    const __mmask64 wrapped = 0x1111111111111111u * ((1u << s.phase) - 1);
+    const int32_t *weights = s.weights;
+    for (ptrdiff_t c = 0; c < s.columns; c += WIDEST) {
+        const int32_t *x = s.x + c * sheet;
+        vec first = plus(load(s.bias + c), direct_start(&s.out, c)), w[6] = {{0}};
+        UNROLL for (int k = 0; k < 6; k++) {
+            if (k == 3 && !two_planes) break;
+            w[k] = (vec)_mm512_rolv_epi32((native)load(weights), turn), weights += WIDEST;
+        }
+        if (two_planes) first >>= 1;
+        for (int32_t pixel = 0; pixel < s.pixels; pixel += pixels, x += pixels * stride * WIDEST) {
+            vec sum[8], inputs[17];
+            UNROLL for (int i = 0; i < count; i++) inputs[i] = in_register(load(x + i * WIDEST));
+            if (below) {
+                const int32_t *next = x + below * WIDEST;
+                __asm__("" : "+r"(next)); /* keeps GCC from spilling an address for each input */
+                UNROLL for (int i = 0; i < count; i++) {
+                    const native lower = (native)load(next + i * WIDEST);
+                    inputs[i] = (vec)_mm512_mask_mov_epi8((native)inputs[i], wrapped, lower);
+                }
+            }
+            UNROLL for (int i = 0; i < pixels; i++) sum[i] = first;
+            add_blended(sum, inputs, w, pixels, stride);
+            if (two_planes) {
+                UNROLL for (int i = 0; i < pixels; i++) sum[i] = plus(sum[i], sum[i]);
+                add_blended(sum, inputs, w + 3, pixels, stride);
+            }
+            store_sums(&s, sum, pixel, pixels, c);
+        }
+    }
+}
+#endif
+
+#define FILTER_BY(name, method, run, stride)                         \
     VQ_KERNEL void name(const depthwise_params *p, const stretch *s) \
     {                                                                \
-        if (p->pixels == 7) filter_by(p, *s, 7, run, stride);        \
-        else filter_by(p, *s, 8, run, stride);                       \
+        if (p->pixels == 7) method(p, *s, 7, run, stride);           \
+        else method(p, *s, 8, run, stride);                          \
     }
-FILTER_BY(filter_any, 1, p->stride_w)
+FILTER_BY(filter_any, filter_by, 1, p->stride_w)
 #if LANES == 16
-FILTER_BY(filter_3_by_1, 3, 1)
-FILTER_BY(filter_3_by_2, 3, 2)
-FILTER_BY(filter_5_by_1, 5, 1)
-FILTER_BY(filter_5_by_2, 5, 2)
+FILTER_BY(filter_3_by_1, blend_by, 3, 1)
+FILTER_BY(filter_3_by_2, blend_by, 3, 2)
+FILTER_BY(filter_5_by_1, filter_by, 5, 1)
+FILTER_BY(filter_5_by_2, filter_by, 5, 2)
 
 VQ_INLINE void filter(const depthwise_params *p, const stretch *s)
 {
@@ -177,18 +237,27 @@ VQ_KERNEL void run_band(const job *j, const int32_t *x, int32_t lines, tile t)
 {
     const depthwise_params *p = j->params;
     const ptrdiff_t phase_size = (ptrdiff_t)p->planes * p->most_taps * p->run;
+    const ptrdiff_t size = phase_size * p->phases; /* of one channel's weights */
     stretch s = {.bias = p->bias + t.channel, .columns = t.columns, .out = direct_for(j, &t)};
     const int32_t most = s.out.constants ? p->y_width : TILE_ROWS / p->pixels * p->pixels;
-    const int32_t *const weights = (const int32_t *)p->weights.stored + phase_size * 4 * t.channel;
-    /* On a small image, the next strip's weights take as long to arrive as this one does to run. */
-    const ptrdiff_t strip_size = phase_size * 4 * STRIP, each = divide_up(strip_size / 16, lines);
-    uintptr_t ahead = (uintptr_t)(weights + phase_size * 4 * padded(t.columns));
+    const int32_t *const weights = (const int32_t *)p->weights.stored + size * t.channel;
+    /* On a small image, weights take as long to arrive as to use. So fetch the next strip's, and
+     * those for these channels in the first strip of a 1 x 1 layer that may follow. */
+    const ptrdiff_t each = divide_up(size * STRIP / 16, lines);
+    const ptrdiff_t later = divide_up(t.columns, lines);
+    uintptr_t ahead = (uintptr_t)(weights + size * padded(t.columns));
+    uintptr_t beyond = (uintptr_t)(weights + size * (padded(p->x.channels) - t.channel)) +
+                       (uintptr_t)(STRIP * t.channel);
     for (int32_t line = 0; line < lines; line++) {
-        const int32_t top = line * p->stride_h, phase = top % 4;
+        const int32_t top = line * p->stride_h;
+        s.phase = top % 4;
+        const int32_t phase = s.phase & (p->phases - 1);
         s.weights = weights + phase_size * phase * WIDEST;
         s.offsets = p->offsets + phase * p->most_taps, s.taps = p->taps[phase];
         for (ptrdiff_t i = 0; p->band == p->y_height && i < each; i++, ahead += 64)
             __builtin_prefetch((const void *)ahead, 0, 2);
+        for (ptrdiff_t i = 0; p->band == p->y_height && i < later; i++, beyond += 64)
+            __builtin_prefetch((const void *)beyond, 0, 2);
         for (int32_t pixel = 0; pixel < p->y_width; pixel += s.pixels) {
             s.pixels = vq_min(most, p->y_width - pixel);
             if (t.rows + s.pixels > most) finish(j, &t), t.row += t.rows, t.rows = 0;

@@ -115,6 +115,10 @@ VQ_INLINE void locate_windows(const gemm_params *p, const uint8_t *plane, panel 
     const ptrdiff_t size = padded_bytes(&p->x);
     const int32_t *corners = p->corners, rows = p->rows, count = w->count;
     plane += w->first / rows * size;
+    if (rows == 1) {
+        for (int32_t i = 0; i < count; i++) w->a[i] = plane + corners[0] + i * size;
+        return;
+    }
     for (int32_t done = 0, row = (int32_t)(w->first % rows); done < count; row = 0, plane += size) {
         const int32_t n = vq_min(count - done, rows - row);
         for (int32_t i = 0; i < n; i++) w->a[done + i] = plane + corners[row + i];
@@ -122,11 +126,39 @@ VQ_INLINE void locate_windows(const gemm_params *p, const uint8_t *plane, panel 
     }
 }
 
+#if LANES == 16
+/* For runs of up to half a vector: each window takes a quarter, and 16 are added up at once. */
+VQ_INLINE void sum_short_windows(const gemm_params *p, panel *w)
+{
+    const int32_t steps = p->steps, run_steps = steps / p->runs, bytes = p->run_bytes;
+    const int32_t *offsets = p->offsets, count = w->count;
+    for (int32_t row = count; row % 16; row++) w->a[row] = w->a[0];
+    for (int32_t row = 0; row < count; row += 16) {
+        vec sum[4] = {{0}};
+        for (int32_t done = 0; done < bytes; done += 16) {
+            const native first = (native)first_ones(bytes - done);
+            const vec ones = (vec)_mm512_broadcast_i32x4(quarter(first, 0));
+            for (int32_t k = 0; k < steps; k += run_steps) {
+                UNROLL for (int i = 0; i < 4; i++)
+                    sum[i] = dot4(sum[i], quarters(w->a + row + i, 4, offsets[k] + done), ones);
+            }
+        }
+        store(w->sums + row, (vec)quarter_totals(sum));
+    }
+}
+#endif
+
 /* Four at a time, as adding up lanes costs more than a short window does. */
 VQ_KERNEL void sum_windows(const gemm_params *p, panel *w)
 {
     const int32_t steps = p->steps, run_steps = steps / p->runs, bytes = p->run_bytes;
     const int32_t *offsets = p->offsets, count = w->count;
+#if LANES == 16
+    if (bytes <= 2 * LANES && count > 4) {
+        sum_short_windows(p, w);
+        return;
+    }
+#endif
     for (int32_t row = count; row % 4; row++) w->a[row] = w->a[0];
     for (int32_t row = 0; row < count; row += 4) {
         vec sum[4] = {{0}};
@@ -224,11 +256,11 @@ VQ_KERNEL void run_strip(const job *j, const panel *w, const coded_weights *weig
     const gemm_params *p = j->params;
     const ptrdiff_t slot = (ptrdiff_t)group * padded(p->outputs) + column;
     const ptrdiff_t column_bytes = (ptrdiff_t)p->w_planes * p->depth;
-    const int recoded = weights->offset || weights->scale != 1;
-    const int odd = weights->scale == 2 && weights->offset == 1; /* VecQ's 8 bits */
-    const int may_go_direct =
-        weights->bits == 8 && p->pool == 1 && !w->gathered && (odd || !recoded);
-    ALIGNED int32_t sums[TILE_ROWS * STRIP];
+    const int in_registers = HAS_DIRECT && weights->bits == 8 && !w->gathered && !p->wide;
+    /* VecQ's 8 bits. With an even zero the bias is even, and the sums can begin at half of it. */
+    const int odd = in_registers && weights->scale == 2 && weights->offset == 1 && !(p->x.zero & 1);
+    const int recoded = !odd && (weights->offset || weights->scale != 1);
+    ALIGNED int32_t sums[TILE_ROWS * STRIP], first[STRIP];
     tile t = {w->first / p->pool, 0, group * p->outputs + column,
               vq_min(p->strip, p->outputs - column), sums};
     product m = {.offsets = p->offsets,
@@ -239,6 +271,12 @@ VQ_KERNEL void run_strip(const job *j, const panel *w, const coded_weights *weig
                  .steps = p->steps,
                  .short_steps = p->short_steps};
     m.ahead = (uintptr_t)m.b + (uintptr_t)(m.width * column_bytes);
+    if (in_registers && !recoded) {
+        if (p->pool == 1) m.out = direct_for(j, &t);
+        for (int32_t c = 0; c < m.width; c += LANES)
+            store(first + c, plus(load(m.first + c), direct_start(&m.out, c)) >> odd);
+        m.first = first;
+    }
     for (int32_t row = 0; row < w->count; row += TILE_ROWS, t.row += t.rows) {
         m.a = w->a + row;
         m.rows = vq_min(TILE_ROWS, w->count - row);
@@ -248,9 +286,10 @@ VQ_KERNEL void run_strip(const job *j, const panel *w, const coded_weights *weig
             continue;
         }
         fetch_output(j, &t);
-        if (may_go_direct && (m.out = direct_for(j, &t)).constants) {
-            m.row_sums = recoded ? w->sums + row : NULL, m.bias = p->bias + slot;
+        m.row_sums = odd ? w->sums + row : NULL;
+        if (m.out.constants) {
             multiply(&m);
+            m.out.y.data += t.rows * m.out.y.stride;
             continue;
         }
         if (weights->bits == 2) multiply_codes(&m, 2);

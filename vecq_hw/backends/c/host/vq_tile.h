@@ -21,8 +21,8 @@ typedef struct {
     int32_t short_steps; /* how many pairs of products add up within 16 bits */
     uintptr_t ahead;     /* weights that are needed next, fetched into the cache meanwhile */
     direct out;          /* optional, in place of `sums` */
-    /* Optional, with `out`: what `recode` takes, for a scale of 2 and an offset of 1. */
-    const int32_t *row_sums, *bias;
+    /* Optional, with HAS_DIRECT: each sum is doubled, and gains the one of these for its row. */
+    const int32_t *row_sums;
 } product;
 
 VQ_INLINE void multiply_block(product *p, int32_t row, const int rows, int32_t column,
@@ -52,14 +52,11 @@ VQ_INLINE void multiply_block(product *p, int32_t row, const int rows, int32_t c
         b += 4 * width;
     } while (++offset < end);
     p->ahead = ahead;
+    if (HAS_DIRECT && !words && p->row_sums) {
+        UNROLL for (int i = 0; i < rows * vectors; i++)
+            sum[i] = plus(plus(sum[i], sum[i]), splat(p->row_sums[row + i / vectors]));
+    }
     if (HAS_DIRECT && !words && p->out.constants) {
-        if (p->row_sums) {
-            UNROLL for (int i = 0; i < rows * vectors; i++) {
-                const vec terms = plus(splat(p->row_sums[row + i / vectors]),
-                                       load(p->bias + i % vectors * LANES));
-                sum[i] = plus(plus(sum[i], sum[i]), terms);
-            }
-        }
         store_direct(&p->out, sum, row, rows, rows, 0, vectors);
         return;
     }

@@ -113,6 +113,24 @@ VQ_INLINE __m128i quarter(native v, const int i)
     return i == 2 ? _mm512_extracti32x4_epi32(v, 2) : _mm512_extracti32x4_epi32(v, 3);
 }
 
+/* 16 bytes from `at` in each of four rows, which are every `gap`th of `rows`. */
+VQ_INLINE vec quarters(const uint8_t *const *rows, const int gap, ptrdiff_t at)
+{
+#define QUARTER(i) _mm_loadu_si128((const void *)(rows[i * gap] + at))
+    const native two = _mm512_inserti32x4(_mm512_castsi128_si512(QUARTER(0)), QUARTER(1), 1);
+    return (vec)_mm512_inserti32x4(_mm512_inserti32x4(two, QUARTER(2), 2), QUARTER(3), 3);
+}
+
+/* In each quarter, the totals of that quarter of four vectors. */
+VQ_INLINE native quarter_totals(const vec *v)
+{
+#define HALVED(bits, a, b)                                            \
+    _mm512_add_epi32(_mm512_unpacklo_epi##bits((native)a, (native)b), \
+                     _mm512_unpackhi_epi##bits((native)a, (native)b))
+    const native first = HALVED(32, v[0], v[1]), second = HALVED(32, v[2], v[3]);
+    return HALVED(64, first, second);
+}
+
 /* The first `n` values of `type`, and zeros. */
 VQ_INLINE vec load_as(const void *from, int32_t type, int32_t n)
 {
@@ -226,11 +244,7 @@ VQ_INLINE void store_as(void *to, int32_t type, int32_t n, vec v)
 VQ_INLINE void store_totals(int32_t *to, const vec *v)
 {
 #if LANES == 16
-#define HALVED(bits, a, b) \
-    X86(add_epi32)         \
-    (X86(unpacklo_epi##bits)((native)a, (native)b), X86(unpackhi_epi##bits)((native)a, (native)b))
-    const native first = HALVED(32, v[0], v[1]), second = HALVED(32, v[2], v[3]);
-    const native all = HALVED(64, first, second);
+    const native all = quarter_totals(v);
     const __m256i two = _mm256_add_epi32(half(all, 0), half(all, 1));
     _mm_storeu_si128((void *)to,
                      _mm_add_epi32(_mm256_castsi256_si128(two), _mm256_extracti128_si256(two, 1)));
