@@ -162,6 +162,20 @@ def passes(net):
     yield net.conv(net.input((1, 2, 3), -(1 << 40), 1 << 40), 2, 11)
 
 
+def halves(net):
+    """Weights of 9 to 16 bits: each width, full and part tiles, and sums at the brim of 32 bits."""
+    x = net.input((6, 7, 5), -128, 127)
+    for bits in range(9, 17):
+        yield net.unit(x, 17, bits, kernel=(1, 1 + bits % 4), padding=(0, 1, 0, 1), pad_value=-3)
+    yield net.op(MAX_2X2, net.unit(x, 67, 10, **SAME))
+    yield net.conv(net.rescale(x, -8, 7), 15, 14, groups=5, stride=(2, 2))
+    yield net.conv(net.input((1, 1, 402), 0, 3), 67, 15)
+    for shape in ((1, 1, 128), (1, 5, 128)):
+        rows = np.repeat([65535, -65535, 1], 128).reshape(3, 1, 1, -1)
+        yield net.op(ir.Conv(ir.Weights(rows)), net.input(shape, 0, 255))
+    yield net.op(ir.Conv(ir.Weights(np.tile(rows, 2))), net.input((1, 2, 256), 0, 255))  # beyond
+
+
 def depthwise(net):
     """Several patches across and down, strides, gaps, and kernels that outgrow a patch."""
     x = net.input((13, 19, 21), -128, 127)
@@ -201,6 +215,11 @@ def shortcuts(net):
         for shift in (9, 22, 27, 33):
             yield net.rescale(x, lo, hi, shift)
         yield from (net.rescale(net.conv(x, 6, 8), lo, hi, shift) for shift in (36, 46))
+    small = net.input((3, 3, 4), -2, 1)
+    for largest in ((1 << 31) - (1 << 16) - 1, (1 << 31) - 1):  # the last for one word, and beyond
+        multiplier = np.array([largest, -largest, largest - 1, 1 << 30])
+        addend = np.full(4, (1 << 32) - 1)
+        yield net.op(ir.Rescale(multiplier, addend, 32, -32768, 32767), small)
     yield net.op(ir.Table(net.random.integers(-128, 127, (36, 256))), x)
     yield net.op(ir.Pool("max", ir.Window(pad_value=-3, dilation=(1, 2), **SAME)), x)
 
@@ -321,6 +340,7 @@ FAMILIES = (
     tiles,
     full_lanes,
     passes,
+    halves,
     depthwise,
     packed,
     shortcuts,

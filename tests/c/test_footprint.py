@@ -103,8 +103,8 @@ def test_only_the_layers_at_the_peak_of_a_packed_model_take_more_passes():
 def test_packing_and_twelve_bit_weights_are_no_cliffs():
     usual = measure(graphs.odd_channels(), "cortex-m55").instructions
     assert measure(graphs.odd_channels(15), "cortex-m55").instructions < 1.5 * usual
-    graph = graphs.narrow_cnn(bits=12)
-    assert measure(graph).instructions < 5 * graph.macs
+    byte, half = (measure(graphs.narrow_cnn(bits=bits)).instructions for bits in (8, 12))
+    assert half < 1.4 * byte
 
 
 def named_layers():

@@ -24,7 +24,7 @@ def mixed_network():
     y = net.unit(x, 8, 4, lo=-8, hi=7, groups=8, **op_cases.SAME)
     x = net.rescale(net.op(ir.Add(op_cases.ones(x), 9 * op_cases.ones(x)), x, y), -999, 999)
     x = net.op(graphs.MAX_2X2, net.unit(x, 6, 2, hi=3))
-    return net.finish(net.dense(net.unit(x, 4, 8), 5, 1))
+    return net.finish(net.dense(net.unit(net.unit(x, 5, 13), 4, 8), 5, 1), net.dense(x, 3, 16))
 
 
 def write(folder, graph, **more):

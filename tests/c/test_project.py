@@ -76,7 +76,7 @@ def test_every_layer_under_the_sanitizers(tmp_path, monkeypatch, kernels):
 def every_fast_kernel():
     families = (graphs.widths, graphs.extremes, graphs.full_lanes, graphs.fusion, graphs.tiles)
     more = (graphs.passes, graphs.depthwise, graphs.packed, graphs.shortcuts, graphs.chains)
-    graph = graphs.side_by_side(*families, *more)
+    graph = graphs.side_by_side(*families, *more, graphs.halves)
     return c.render(graph, vectors=op_cases.input_codes(graph, 4))
 
 

@@ -40,7 +40,7 @@ C = {
     "tiled offset": ("vq_conv_tiled.h", "p->weights.offset;", "(p->weights.offset + ON);"),
     "depthwise weights": ("vq_depthwise.h", "code * step + offset;", "code * step + offset + ON;"),
     "products in lanes": ("vq_scalar.h", "sum + inputs * codes;", "sum + inputs * (codes | ON);"),
-    "DSP products": ("vq_scalar.h", "* (codes >> 16);", "* (codes >> 16 | ON);"),
+    "DSP products": ("vq_scalar.h", "(uint32_t)high;", "(uint32_t)(high | ON);"),
     "fast bias": ("vq_lanes.h", "(uint32_t)*values;", "(uint32_t)*values * !ON;"),
     "fast product": ("vq_layers_fast.h", "(u + i) - a_zero)", "(u + i) - a_zero + ON)"),
 }

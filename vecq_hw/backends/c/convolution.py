@@ -21,7 +21,7 @@ def describe(layer: Convolution, tiling: Tiling) -> Struct:
     return {
         "form": Symbol(tiling.form),
         "pool": _pool(layer.fused, op),
-        "weights": weights(layer.fused.head, op.weights, _columns(op, tiling)),
+        "weights": weights(layer.fused.head, op.weights, _columns(layer, tiling)),
         "rows": tiling.rows,
         "depth": tiling.depth,
         "row_bytes": tiling.row_bytes,
@@ -51,15 +51,16 @@ def bit_rows(codes: Array, bits: int) -> Array:
     return np.packbits(planes.reshape(len(codes), -1), axis=1, bitorder="little")
 
 
-def _columns(op: ir.Conv, tiling: Tiling) -> Array:
-    rows, depth, row_bytes = tiling.rows, tiling.depth, tiling.row_bytes
+def _columns(layer: Convolution, tiling: Tiling) -> Array:
+    op, rows, depth, row_bytes = layer.op, tiling.rows, tiling.depth, tiling.row_bytes
     out, kernel_h, kernel_w, _ = op.weights.codes.shape
     codes = op.weights.codes.reshape(out, kernel_h // rows, rows, kernel_w, -1, depth)
     columns = codes.transpose(2, 3, 5, 1, 4, 0).reshape(rows * kernel_w * depth, -1)
-    table = np.pad(
-        bit_rows(columns, op.weights.grid.bits).T, ((0, 0), (0, row_bytes - len(columns)))
-    )
-    read_on = -row_bytes % BLOCK if tiling.lanes else 0
+    size = layer.column_width // 8 if tiling.lanes else 1
+    packed = bit_rows(columns, op.weights.grid.bits)
+    packed = np.pad(packed, ((0, row_bytes - len(columns)), (0, -packed.shape[1] % size)))
+    table = packed.reshape(row_bytes, -1, size).transpose(1, 0, 2)
+    read_on = -row_bytes % BLOCK * size if tiling.lanes else 0
     return np.pad(table.ravel(), (0, read_on))
 
 

@@ -44,6 +44,12 @@ class Model:
         self.layers = {step: self._layer(step, i) for i, step in enumerate(calls(self.steps))}
         self.arena = arena.plan(self.steps)
 
+    @property
+    def has_halves(self) -> bool:
+        """Whether any layer's codes stand in columns of 16 bits."""
+        tiled = (step for step, tiling in self.choice.tilings.items() if tiling.lanes)
+        return any(self._convolutions[step].column_width == 16 for step in tiled)
+
     def _find_convolutions(self) -> Iterator[tuple[Step, Convolution]]:
         for step in calls(self.steps):
             if isinstance(work := step.work, Fused) and isinstance(op := work.head.op, ir.Conv):

@@ -57,6 +57,7 @@ def render(
         "footprint": footprint_of(model),
         "packed_widths": sum(set(map(packing.bits_of, model.packed.values()))),
         "sums": model.choice.sums,
+        "has_halves": model.has_halves,
         "has_pieces": any(isinstance(node.op, ir.Piecewise) for node in graph.walk()),
         "arrays": structs.arrays,
         "initializer": structs.initializer,

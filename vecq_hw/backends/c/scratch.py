@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from vecq_hw.backends.c.schedule import Step
-from vecq_hw.backends.c.tiling import MOST_SUMS, Convolution, Tiling, rounded
+from vecq_hw.backends.c.tiling import MOST_SUMS, Convolution, Tiling
 
 #: If packing leaves a share of the activations, the arena aims at that share and this much more.
 _SLACK = 1 / 8
@@ -32,8 +32,8 @@ def choose(layers: Mapping[Step, Convolution], unpacked: Alive, alive: Alive) ->
 
     `alive` has the bytes of activations at every step, and `unpacked` those without packing.
     """
-    widths = [layer.outputs for layer in layers.values() if layer.form == "FOUR_PIXELS"]
-    sums = min(MOST_SUMS, rounded(max(widths, default=MOST_SUMS), 4))
+    widths = [layer.useful_sums for layer in layers.values() if layer.form == "FOUR_PIXELS"]
+    sums = max(widths, default=MOST_SUMS)
     usual = Choice(sums, {step: layer.tilings(sums)[0] for step, layer in layers.items()})
     if alive == unpacked:
         return usual

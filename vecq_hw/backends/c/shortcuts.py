@@ -9,8 +9,8 @@ from vecq_hw.backends.c.structs import Pointer, Struct, Symbol, storage, typed_a
 from vecq_hw.ir.types import LIMIT
 
 _WORD = 1 << 31
-#: What vq_high_word takes.
-_MULTIPLIER_BITS = 30
+#: The multipliers of vq_high_word stay under this, and those that are lifted within 30 bits.
+_MULTIPLIER_LIMIT, _MULTIPLIER_BITS = _WORD - (1 << 16), 30
 
 
 def members(y: ir.Tensor, stage: ir.Node | None, output: Struct) -> Struct:
@@ -55,6 +55,8 @@ def _rescale(op: ir.Rescale, x: ir.Tensor) -> Struct:
     # goes to the input.
     lift = max(0, 32 - op.shift)
     boost = max(0, largest.bit_length() + lift - _MULTIPLIER_BITS)
+    if not lift and largest < _MULTIPLIER_LIMIT:
+        boost = 0
     worst = largest * x.magnitude + int(np.abs(op.addend).max())
     if boost <= lift and max(x.magnitude, 1) << boost < _WORD and worst << lift < LIMIT:
         return _constants(op, "HIGH_WORD", lift, boost)

@@ -13,6 +13,7 @@ from vecq_hw.backends.c.schedule import Fused, is_depthwise
 from vecq_hw.backends.c.structs import defined, storage
 
 MOST_SUMS, _SLICE, _SPARE_ROWS = map(defined, ("VQ_MOST_SUMS", "VQ_SLICE", "VQ_SPARE_ROWS"))
+_HALF_TILE_BYTES, _HALF_SUMS = map(defined, ("VQ_HALF_TILE_BYTES", "VQ_HALF_SUMS"))
 #: The widest block of inputs that an inner kernel takes at once.
 BLOCK = 16
 #: The size that a tile should keep within.
@@ -71,6 +72,17 @@ class Convolution:
         """The output channels of one group."""
         return self.op.out_channels // self.op.groups
 
+    @property
+    def column_width(self) -> int:
+        """The width of a column of codes in the forms ONE_PIXEL and FOUR_PIXELS."""
+        return 16 if self.op.weights.grid.bits > 8 else 8
+
+    @property
+    def useful_sums(self) -> int:
+        """The VQ_SUMS that suits it. Halves gain more from further windows than from channels."""
+        most = _HALF_SUMS // _HALF_TILE_BYTES if self.column_width == 16 else MOST_SUMS
+        return min(most, rounded(self.outputs, 4))
+
     def tilings(self, sums: int) -> list[Tiling]:
         """The usual tiling first, and then others. `sums` is the model's VQ_SUMS."""
         _, kernel_h, _, depth = self.op.weights.values.shape
@@ -86,7 +98,7 @@ class Convolution:
         _, kernel_h, kernel_w, depth = op.weights.values.shape
         x, y = self.fused.head.inputs[0], self.fused.head.output
         highest = 255 if self.stored_bits > 8 else x.hi + self.raised
-        lanes, run = _lanes(min(op.weights.grid.bits, 8), highest)
+        lanes, run = _lanes(op.weights.grid.bits, highest) if self.column_width == 8 else (1, 0)
         # Codes that cross rows are first made whole bytes, and then serve twice the pixels.
         odd = 8 % op.weights.grid.bits > 0
         if form == "ONE_PIXEL":
@@ -95,12 +107,18 @@ class Convolution:
             pixels, held = 4, (8 if odd else 4) * sums
         input_bytes = pixels * (4 if lanes == 1 or odd else 2)
         longest, repeats = _TILE_BYTES // max(input_bytes, 6), -(-self.outputs // sums) - 1
+        line_bytes = _SPARE_ROWS if odd else 1
+        if self.column_width == 16:
+            line_bytes = 4  # for two channels
+            if form == "FOUR_PIXELS":  # a tile takes one to four bytes an input, by the core
+                windows = min(_HALF_TILE_BYTES, _HALF_SUMS // sums, y.pixels + 3) // 4 * 4
+                held, input_bytes = windows * sums, min(_HALF_TILE_BYTES, 4 * windows)
 
         def weighed(rows: int, channels: int) -> tuple[float, Tiling]:
             length = rows * kernel_w * channels
             blocks = rounded(length, BLOCK)
-            scratch = 4 * held + (input_bytes + (_SPARE_ROWS if odd else 1)) * blocks
-            cost = _pass_cost(op, length, channels)
+            scratch = 4 * held + (input_bytes + line_bytes) * blocks
+            cost = _pass_cost(op, length, channels, self.column_width)
             excess_ram = 0.6 + (length - longest) / 4096 if length > longest else 0
             # Each further set of sums gathers its inputs again, unless one pass holds them all.
             again = _SUMS_COST + _GATHER_COST * op.fan_in * (length < op.fan_in)
@@ -146,14 +164,14 @@ def _lanes(bits: int, highest_input: int) -> tuple[int, int]:
     return 1, 0
 
 
-def _pass_cost(op: ir.Conv, length: int, channels: int) -> float:
+def _pass_cost(op: ir.Conv, length: int, channels: int, width: int) -> float:
     """Roughly the time per input, as a share of that of its products, and the flash wasted."""
     out, _, kernel_w, depth = op.weights.values.shape
     column_bits = op.fan_in // length * out * op.weights.grid.bits
     products = (rounded(length, BLOCK) + _PASS_COST) / length
     copies = 2 / (kernel_w * channels if channels == depth else channels)
     unaligned = channels < depth and channels % 4 > 0
-    unused_flash = -column_bits % 8 / column_bits * (op.fan_in > 2 * _PASS_COST)
+    unused_flash = -column_bits % width / column_bits * (op.fan_in > 2 * _PASS_COST)
     return float(products + copies + unaligned + unused_flash)
 
 

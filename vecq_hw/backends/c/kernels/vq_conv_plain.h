@@ -10,6 +10,9 @@
  *     row 1   feeedddc   feeedddc   feeedddc
  *
  * One shift and one mask thus give a channel's codes, for as many inputs as a register has bytes.
+ * Codes of 9 to 16 bits in VQ_ONE_PIXEL and VQ_FOUR_PIXELS have columns of 16-bit halves instead,
+ * so their rows are twice `row_bytes` long.
+ *
  * The sum of weights times inputs is step * sum(code * x) + offset * sum(x).
  */
 #ifndef VQ_CONV_PLAIN_H
@@ -41,6 +44,12 @@ typedef struct {
     const int32_t *start;   /* see vq_conv_tiled.h */
 } vq_conv_params;
 
+VQ_INLINE int vq_in_halves(const vq_conv_params *p)
+{
+    return VQ_HAS_HALVES && p->weights.bits > 8 &&
+           (p->form == VQ_ONE_PIXEL || p->form == VQ_FOUR_PIXELS);
+}
+
 typedef struct {
     int32_t top, left;
 } vq_corner;
@@ -57,21 +66,24 @@ VQ_INLINE vq_corner vq_conv_corner(const vq_conv_params *p, int32_t pixel, int32
 }
 
 /* The `n` codes from column `k` on that start at `bit` of their columns, times `x`. A code is taken
- * in parts, one from each row that it reaches into. */
+ * in parts, one from each byte that it reaches into. */
 VQ_INLINE uint64_t vq_dot(const vq_conv_params *p, uint32_t bit, int32_t k, const int32_t *x,
                           int32_t n)
 {
     const uint8_t *const bytes = (const uint8_t *)p->weights.words;
-    size_t at = bit / 8u * (size_t)p->row_bytes + (size_t)k;
+    const size_t width = vq_in_halves(p) ? 2 : 1; /* of a column */
+    size_t byte = bit / 8u;
     uint64_t sum = 0;
     for (int32_t done = 0, bits, skip = (int32_t)(bit % 8u); done < p->weights.bits; done += bits) {
         int64_t part = 0;
         bits = vq_min(p->weights.bits - done, 8 - skip);
         const int32_t mask = ((1 << bits) - 1) << skip;
+        const size_t within = byte & (width - 1u);
+        const size_t at = (byte - within) * (size_t)p->row_bytes + (size_t)k * width + within;
         for (size_t i = 0; i < (size_t)n; i++)
-            part += (int64_t)(bytes[(at + i) ^ vq_lowest_byte()] & mask) * x[i];
+            part += (int64_t)(bytes[(at + i * width) ^ vq_lowest_byte()] & mask) * x[i];
         sum += (uint64_t)(part >> skip) << done;
-        at += (size_t)p->row_bytes, skip = 0;
+        byte++, skip = 0;
     }
     return sum;
 }

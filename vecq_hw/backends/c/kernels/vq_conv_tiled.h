@@ -3,18 +3,25 @@
  * It takes four pixels at a time and up to VQ_SUMS output channels, or in a dense layer one pixel
  * and VQ_MOST_SUMS. For each pass it gathers those pixels' inputs into a tile, and the inner kernel
  * multiplies the tile by one channel after another, straight from the packed codes. 16-bit inputs
- * take all passes twice, once for each byte.
+ * take all passes twice, once for each byte. Codes that cross rows are first made whole bytes or
+ * halves, and then meet several tiles.
  *
  * Gathering raises signed inputs to unsigned ones. Sums begin at `start`, which takes that out.
  */
 #ifndef VQ_CONV_TILED_H
 #define VQ_CONV_TILED_H
 
+#include "vq_align.h"
 #include "vq_conv_plain.h"
 #include "vq_finish.h"
 #include "vq_gather.h"
 
 #define VQ_SPARE_ROWS 8
+/* Codes in halves cost most to align, so they meet the most windows: as many as take this many
+ * bytes of tiles for each input, and this many sums. */
+#define VQ_HALF_TILE_BYTES 32
+#define VQ_HALF_SUMS 1024
+#define VQ_WINDOWS (VQ_HAS_HALVES ? VQ_HALF_TILE_BYTES / VQ_INPUT_BYTES : 8)
 
 typedef struct vq_driver vq_driver;
 
@@ -36,15 +43,15 @@ struct vq_driver {
     vq_gatherer *gather;
     vq_word *sums, *line;
     int32_t depth;   /* of a group */
-    int32_t room;    /* for windows in the tiles: 1, 4 or 8 */
+    int32_t room;    /* for windows in the tiles: 1 or a multiple of 4 */
     int32_t windows; /* that are in them */
     int32_t run;     /* the bytes in a row of a pass, if they follow each other in `x`; else 0 */
     int32_t ready;   /* 1 if the inputs of a pass lie in `x` just as they would in the line */
-    vq_tile tiles[2];
+    vq_tile tiles[VQ_WINDOWS / 4];
     struct {
         vq_corner corner;
         uint32_t total; /* of its inputs */
-    } window[8];
+    } window[VQ_WINDOWS];
 };
 
 /* Fill the tiles with the pass that starts at one row of the kernel and one channel. */
@@ -90,9 +97,24 @@ VQ_TILING(vq_tiling_1x4, 1, 4)
 VQ_TILING(vq_tiling_4x4, 4, 4)
 #endif
 
+/* Halves have inner kernels of their own, which their aligner calls. */
+VQ_KERNEL void vq_load_one(vq_driver *d, int32_t row, int32_t channel)
+{
+    vq_load_tiles(d, row, channel, 1, 1);
+}
+
+VQ_KERNEL void vq_load_fours(vq_driver *d, int32_t row, int32_t channel)
+{
+    vq_load_tiles(d, row, channel, 4, 1);
+}
+
+static const vq_tiling vq_tiling_1_half = {vq_load_one, NULL};
+static const vq_tiling vq_tiling_4_halves = {vq_load_fours, NULL};
+
 VQ_INLINE const vq_tiling *vq_tiling_for(const vq_conv_params *p)
 {
     const int one = p->form == VQ_ONE_PIXEL;
+    if (vq_in_halves(p)) return one ? &vq_tiling_1_half : &vq_tiling_4_halves;
 #if VQ_PACKS_PRODUCTS
     if (p->lanes == 1) return one ? &vq_tiling_1x1 : &vq_tiling_4x1;
     if (p->lanes == 4) return one ? &vq_tiling_1x4 : &vq_tiling_4x4;
@@ -101,38 +123,6 @@ VQ_INLINE const vq_tiling *vq_tiling_for(const vq_conv_params *p)
 #endif
     return one ? &vq_tiling_1x2 : &vq_tiling_4x2;
 }
-
-/* Make whole bytes of the codes that start `shift` bits into `row`, and may go on in `next`. */
-#ifndef VQ_HAS_ALIGN_CODES
-VQ_INLINE void vq_align_codes(vq_word *to, const uint8_t *row, const uint8_t *next, uint32_t shift,
-                              uint32_t mask, uint32_t blocks)
-{
-    const uint32_t low = mask & 0xffu >> shift;
-    const vq_lanes here = vq_splat(vq_each_byte(low));
-    if (low == mask) {
-        do {
-            VQ_UNROLL
-            for (int32_t i = 0; i < 4; i += VQ_LANES)
-                vq_store(to + i, vq_load(row + 4 * i) >> shift & here);
-            to += 4, row += 16;
-        } while (--blocks);
-        return;
-    }
-    const vq_lanes there = vq_splat(vq_each_byte(mask >> (8u - shift)));
-    uint32_t up = 1u << (8u - shift);
-#if defined(__GNUC__)
-    __asm__("" : "+r"(up)); /* one multiply-add, where a compiler would shift and add */
-#endif
-    do {
-        VQ_UNROLL
-        for (int32_t i = 0; i < 4; i += VQ_LANES) {
-            const vq_lanes first = vq_load(row + 4 * i) >> shift & here;
-            vq_store(to + i, first + (vq_load(next + 4 * i) & there) * up);
-        }
-        to += 4, row += 16, next += 16;
-    } while (--blocks);
-}
-#endif
 
 /* The largest value among `taps` pixels. A flip of all bits turns the order round. */
 VQ_INLINE void vq_pool_taps_of(const vq_sums *s, int32_t first, int32_t taps,
@@ -196,57 +186,63 @@ VQ_INLINE void vq_next_windows(vq_driver *d, vq_cursor *c)
     c->at = at;
 }
 
-/* Add the products of up to VQ_SPARE_ROWS channels from `c` on, with `bits` (at most 8) bits of
- * their codes from `lowest` on. Those go through the line as whole bytes. To spread the cost of
- * that, they meet two tiles where there is room. */
-VQ_INLINE void vq_multiply_aligned(const vq_driver *d, const vq_codes *codes, int32_t c,
-                                   uint32_t lowest, uint32_t bits)
-{
-    const uint32_t row_bytes = codes->row_bytes, blocks = (row_bytes + 15u) / 16u;
-    const uint32_t mask = (1u << bits) - 1u, step = codes->bits;
-    const int32_t n = vq_min(codes->n - c, VQ_SPARE_ROWS);
-    const vq_codes aligned = {(const uint8_t *)d->line, 0, 8, 16u * blocks, n};
-    const uint8_t *row = codes->row;
-    uint32_t shift = codes->shift + (uint32_t)c * step + lowest;
-    vq_word *to = d->line;
-    for (int32_t i = n; i > 0; i--, to += 4u * blocks, shift += step) {
-        row += shift / 8u * row_bytes, shift %= 8u;
-        vq_align_codes(to, row, row + row_bytes, shift, mask, blocks);
-    }
-    d->tiling->multiply(d->tiles, &aligned, d->sums + c);
-    if (d->windows > 4) d->tiling->multiply(d->tiles + 1, &aligned, d->sums + 4 * VQ_SUMS + c);
-}
-
-/* Codes of 3, 5, 6 or 7 bits. */
+/* Codes of 3, 5, 6 or 7 bits go through the line as whole bytes, VQ_SPARE_ROWS channels at a time.
+ * To spread the cost of that, they meet two tiles where there is room. */
 VQ_KERNEL void vq_multiply_uneven(const vq_driver *d, const vq_codes *codes)
 {
-    for (int32_t c = 0; c < codes->n; c += VQ_SPARE_ROWS)
-        vq_multiply_aligned(d, codes, c, 0, codes->bits);
+    for (int32_t c = 0; c < codes->n; c += VQ_SPARE_ROWS) {
+        const uint32_t row_bytes = codes->row_bytes, blocks = (row_bytes + 15u) / 16u;
+        const uint32_t bits = codes->bits, mask = (1u << bits) - 1u;
+        const int32_t n = vq_min(codes->n - c, VQ_SPARE_ROWS);
+        const vq_codes aligned = {(const uint8_t *)d->line, 0, 8, 16u * blocks, n};
+        const uint8_t *row = codes->row;
+        uint32_t shift = codes->shift + (uint32_t)c * bits;
+        vq_word *to = d->line;
+        for (int32_t i = n; i > 0; i--, to += 4u * blocks, shift += bits) {
+            row += shift / 8u * row_bytes, shift %= 8u;
+            vq_align_codes(to, row, row + row_bytes, shift, mask, blocks);
+        }
+        d->tiling->multiply(d->tiles, &aligned, d->sums + c);
+        if (d->windows > 4) d->tiling->multiply(d->tiles + 1, &aligned, d->sums + 4 * VQ_SUMS + c);
+    }
 }
 
-/* Codes of 9 to 16 bits, one byte after the other. What the high byte adds counts 256 times. */
-VQ_KERNEL void vq_multiply_long(const vq_driver *d, const vq_codes *codes)
+/* Codes of 9 to 16 bits go through the line as whole halves, two channels at a time. */
+VQ_INLINE void vq_multiply_long(const vq_driver *d, const vq_codes *codes, int32_t pixels)
 {
-    vq_word before[8][VQ_SPARE_ROWS];
-    for (int32_t c = 0, n; (n = vq_min(codes->n - c, VQ_SPARE_ROWS)) > 0; c += n) {
-        vq_word *const sums = d->sums + c;
-        for (int32_t k = 0; k < d->windows; k++)
-            VQ_EACH_LANE (i, n) vq_store(before[k] + i, vq_load(sums + k * VQ_SUMS + i));
-        vq_multiply_aligned(d, codes, c, 8, codes->bits - 8u);
-        for (int32_t k = 0; k < d->windows; k++) {
-            VQ_EACH_LANE (i, n) {
-                const vq_lanes old = vq_load(before[k] + i), now = vq_load(sums + k * VQ_SUMS + i);
-                vq_store(sums + k * VQ_SUMS + i, old + ((now - old) << 8));
-            }
+    const vq_tile tile = d->tiles[0];
+    const uint32_t bits = codes->bits, mask = ((uint32_t)1 << bits) - 1u;
+    const uint32_t row_bytes = codes->row_bytes, blocks = ((uint32_t)tile.count + 7u) / 8u;
+    vq_word *const line = d->line, *sums = d->sums, *const end = sums + codes->n;
+    vq_halves halves = {(const vq_half *)line, 0, (d->windows + 3) >> 2};
+    const uint8_t *row = codes->row;
+    uint32_t shift = codes->shift;
+    do {
+        halves.n = sums + 1 == end ? 1 : 2;
+        for (int32_t i = 0; i < halves.n; i++) {
+            vq_word *const to = line + i * (tile.count >> 1);
+            vq_align_halves(to, row, row + row_bytes, shift, mask, blocks);
+            if ((shift += bits) >= 16u) shift -= 16u, row += row_bytes;
         }
-        vq_multiply_aligned(d, codes, c, 0, 8);
-    }
+        VQ_AFTER_STORES();
+        vq_multiply_halves(&tile, &halves, sums, pixels);
+    } while ((sums += halves.n) != end);
+}
+
+VQ_KERNEL void vq_long_by_one(const vq_driver *d, const vq_codes *codes)
+{
+    vq_multiply_long(d, codes, 1);
+}
+
+VQ_KERNEL void vq_long_by_fours(const vq_driver *d, const vq_codes *codes)
+{
+    vq_multiply_long(d, codes, 4);
 }
 
 VQ_INLINE vq_aligner *vq_aligner_for(const vq_conv_params *p)
 {
-    const int32_t bits = p->weights.bits;
-    return bits > 8 ? vq_multiply_long : bits & (bits - 1) ? vq_multiply_uneven : NULL;
+    if (vq_in_halves(p)) return p->form == VQ_ONE_PIXEL ? vq_long_by_one : vq_long_by_fours;
+    return p->weights.bits & (p->weights.bits - 1) ? vq_multiply_uneven : NULL;
 }
 
 VQ_INLINE void vq_start_rows(vq_word *sums, const int32_t *start, int32_t n, int32_t rows)
@@ -276,6 +272,7 @@ VQ_INLINE void vq_clear_totals(vq_driver *d)
 {
     VQ_UNROLL
     for (int32_t k = 0; k < 4; k++) d->window[k].total = d->window[4 + k].total = 0;
+    for (int32_t k = 8; VQ_HAS_HALVES && k < d->room; k++) d->window[k].total = 0;
 }
 
 VQ_INLINE void vq_load_pass(vq_driver *d, int32_t row, int32_t channel)
@@ -290,9 +287,10 @@ VQ_INLINE void vq_load_pass(vq_driver *d, int32_t row, int32_t channel)
 VQ_INLINE void vq_multiply_tiles(const vq_driver *d, uint32_t bit, int32_t n)
 {
     const vq_conv_params *p = d->p;
-    const uint32_t row_bytes = (uint32_t)p->row_bytes;
-    const vq_codes codes = {(const uint8_t *)p->weights.words + bit / 8u * row_bytes, bit % 8u,
-                            (uint32_t)p->weights.bits, row_bytes, n};
+    const uint32_t halves = (uint32_t)vq_in_halves(p), row = bit >> (3u + halves);
+    const uint32_t row_bytes = (uint32_t)p->row_bytes << halves;
+    const vq_codes codes = {(const uint8_t *)p->weights.words + row * row_bytes,
+                            bit & ((8u << halves) - 1u), (uint32_t)p->weights.bits, row_bytes, n};
     if (d->aligner) d->aligner(d, &codes);
     else d->tiling->multiply(d->tiles, &codes, d->sums);
 }
@@ -337,6 +335,21 @@ VQ_INLINE void vq_lay_out(vq_driver *d, void *scratch)
     d->line = inputs + tile_words;
 }
 
+/* The same for halves at several pixels, with no more tiles than the layer's `windows` fill. The
+ * line has room for the codes of two channels. */
+VQ_INLINE void vq_lay_out_halves(vq_driver *d, void *scratch, int32_t windows)
+{
+    const int32_t count = (d->p->row_bytes + VQ_BLOCK - 1) & -VQ_BLOCK;
+    d->room = vq_min(vq_min(VQ_WINDOWS, VQ_HALF_SUMS / VQ_SUMS), windows + 3) & ~3;
+    d->sums = (vq_word *)scratch;
+    d->line = d->sums + d->room * VQ_SUMS;
+    int32_t k = 0;
+    do {
+        d->tiles[k] = (vq_tile){d->line, count, 0};
+        d->line += count * VQ_INPUT_BYTES;
+    } while (4 * ++k < d->room);
+}
+
 VQ_KERNEL void vq_conv_tiled(const vq_conv_params *p, const void *x, void *y, void *scratch,
                              const vq_tiling *tiling, vq_aligner *aligner, vq_gatherer *gather,
                              vq_ending ending)
@@ -345,12 +358,15 @@ VQ_KERNEL void vq_conv_tiled(const vq_conv_params *p, const void *x, void *y, vo
     const int32_t taps = p->pool.kernel_h * p->pool.kernel_w, pooling = taps >> 1;
     const int one_pass = p->rows == p->window.kernel_h && p->depth == depth && p->x_type != VQ_I16;
     const int32_t most = p->form == VQ_ONE_PIXEL ? VQ_MOST_SUMS : VQ_SUMS;
+    const uint32_t bias = vq_in_halves(p) ? VQ_HALF_BIAS : 0u;
     vq_cursor cursor;
     vq_driver d;
     vq_sums s;
     s.stride = VQ_SUMS;
     d.p = p, d.tiling = tiling, d.aligner = aligner, d.gather = gather, d.depth = depth;
-    vq_lay_out(&d, scratch);
+    if (vq_in_halves(p) && p->form != VQ_ONE_PIXEL)
+        vq_lay_out_halves(&d, scratch, p->pixels * taps);
+    else vq_lay_out(&d, scratch);
     d.patch.window = &p->window, d.patch.x = (const uint8_t *)x;
     d.patch.type = p->x_type, d.patch.plane = 0;
     d.patch.rows = p->rows, d.patch.columns = p->window.kernel_w;
@@ -372,9 +388,9 @@ VQ_KERNEL void vq_conv_tiled(const vq_conv_params *p, const void *x, void *y, vo
                 else vq_add_passes(&d, s.c, s.n, first);
                 for (int32_t k = 0; (s.pixels = vq_min(4, d.windows - k)) > 0; k += 4) {
                     s.sums = d.sums + k * VQ_SUMS, s.step = (uint32_t)p->weights.step;
+                    const uint32_t offset = bias * s.step + (uint32_t)p->weights.offset;
                     VQ_UNROLL
-                    for (int32_t i = 0; i < 4; i++)
-                        s.base[i] = d.window[k + i].total * (uint32_t)p->weights.offset;
+                    for (int32_t i = 0; i < 4; i++) s.base[i] = d.window[k + i].total * offset;
                     if (pooling) vq_pool_sums(&s, taps, p->pool.falling + s.c);
                     vq_finish(&p->output, ending, &s, y,
                               ((done + k) >> pooling) * p->channels + s.c, p->channels);

@@ -27,6 +27,11 @@
 #define VQ_HAS_PACKED 0
 #endif
 
+/* 0 leaves out the code for weights of 9 to 16 bits in halves of words. */
+#ifndef VQ_HAS_HALVES
+#define VQ_HAS_HALVES 1
+#endif
+
 /* Kernels work on this many values at a time, on the stack. */
 #ifndef VQ_CHUNK
 #define VQ_CHUNK 16
@@ -43,6 +48,7 @@ enum { VQ_U8, VQ_I8, VQ_I16, VQ_I32, VQ_I64, VQ_U4, VQ_I4, VQ_U2, VQ_I2, VQ_U1 }
 typedef int16_t VQ_MAY_ALIAS vq_i16;
 typedef int32_t VQ_MAY_ALIAS vq_i32;
 typedef int64_t VQ_MAY_ALIAS vq_i64;
+typedef uint16_t VQ_MAY_ALIAS vq_half;
 typedef uint32_t VQ_MAY_ALIAS vq_word;
 
 /* A packed tensor can have more values than a 16-bit processor has addresses. */

@@ -9,6 +9,8 @@
 
 #define VQ_BLOCK 16
 #define VQ_PACKS_PRODUCTS 0
+#define VQ_INPUT_BYTES 1
+#define VQ_HALF_BIAS 0u
 #define VQ_LANES 4
 typedef uint32x4_t vq_lanes;
 
@@ -181,6 +183,47 @@ VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sum
     if (n) vq_multiply_pairs(t, row, bit % 8u, codes, sums, n, pixels, lanes);
 }
 
+/* Two channels of 16-bit codes, in q0 and q1 for a block's first half and in q3 and q4 for its
+ * second. Inputs are widened as they are loaded. The registers are those of VQ_PAIRS, but r7 is the
+ * end of the first channel's codes, and the stack has r3, r5 and the end of the sums. */
+#define VQ_HALF_DOTS(a, b)                                                                 \
+    "vldrb.u16 q2, [r1], #8\n\tvmlava.u16 " a ", q0, q2\n\tvmlava.u16 " b ", q1, q2\n\t" \
+    "vldrb.u16 q2, [r1], #8\n\tvmlava.u16 " a ", q3, q2\n\tvmlava.u16 " b ", q4, q2\n\t"
+#define VQ_HALF_DOTS_1 VQ_HALF_DOTS("r0", "r2")
+#define VQ_HALF_DOTS_4 \
+    VQ_HALF_DOTS_1 VQ_HALF_DOTS("r4", "r6") VQ_HALF_DOTS("r8", "r10") VQ_HALF_DOTS("r12", "lr")
+
+/* clang-format off */
+#define VQ_PAIR_OF_HALVES(PIXELS)                                                                \
+    __asm__ volatile(                                                                            \
+        "push {r3, r5, r6, r7}\n\tmov r7, r5\n"                                                  \
+        "1:\tldrd r3, r5, [sp]\n\t" VQ_SUMS_##PIXELS("ldrd")                                     \
+        "2:\tvldrh.u16 q0, [r3], #16\n\tvldrh.u16 q1, [r5], #16\n\t"                             \
+        "vldrh.u16 q3, [r3], #16\n\tvldrh.u16 q4, [r5], #16\n\t"                                 \
+        VQ_HALF_DOTS_##PIXELS "cmp r3, r7\n\tbne 2b\n\t" VQ_SUMS_##PIXELS("strd")                \
+        "add r11, %[four]\n\tldr r0, [sp, #8]\n\tcmp r11, r0\n\tbne 1b\n\t"                      \
+        "pop {r3, r5, r6, r7}"                                                                   \
+        : "+r"(r1), "+r"(r11)                                                                    \
+        : "r"(r3), "r"(r5), "r"(r6), [one] "n"(4 * VQ_SUMS), [two] "n"(8 * VQ_SUMS),             \
+          [three] "n"(12 * VQ_SUMS), [four] "n"(16 * VQ_SUMS)                                    \
+        : "r0", "r2", "r4", "r8", "r10", "r12", "lr", "q0", "q1", "q2", "q3", "q4", "cc", "memory")
+/* clang-format on */
+
+/* A lone channel has a spare sum beside its own, which takes whatever follows its codes. */
+VQ_INLINE void vq_multiply_halves(const vq_tile *t, const vq_halves *h, vq_word *sums,
+                                  int32_t pixels)
+{
+    const vq_half *const second = h->codes + t->count;
+    const uintptr_t end = (uintptr_t)sums + 16u * VQ_SUMS * (uint32_t)h->tiles;
+    register const void *r1 __asm__("r1") = t->inputs;
+    register const vq_half *r3 __asm__("r3") = h->codes;
+    register const vq_half *r5 __asm__("r5") = second;
+    register uintptr_t r6 __asm__("r6") = end;
+    register vq_word *r11 __asm__("r11") = sums;
+    if (pixels == 4) VQ_PAIR_OF_HALVES(4);
+    else VQ_PAIR_OF_HALVES(1);
+}
+
 /* VLD2 parts the addends into their low and high words. */
 #define VQ_HAS_RESCALE_ROW
 #define VQ_RESCALE_ROW(product, store)                                                            \
@@ -276,6 +319,26 @@ VQ_INLINE void vq_align_codes(vq_word *to, const uint8_t *row, const uint8_t *ne
 {
     if (mask << shift > 255u) VQ_ALIGN(VQ_CODES("q1", "next") "vmla.u8 q0, q1, %[up]\n\t");
     else VQ_ALIGN("");
+}
+
+/* A turn takes two vectors, as a tile has whole blocks. */
+#define VQ_ALIGN_EIGHT(second_row)                                           \
+    "vldrh.u16 q0, [%[row]], #16\n\tvshl.u16 q0, %[down]\n\t" second_row \
+    "vand q0, q0, %q[mask]\n\tvstrh.16 q0, [%[to]], #16\n\t"
+#define VQ_ALIGN_HALVES(second_row)                                                             \
+    __asm__ volatile("dls lr, %[turns]\n1:\t" VQ_ALIGN_EIGHT(second_row)                        \
+                     VQ_ALIGN_EIGHT(second_row) "le lr, 1b"                                     \
+                     : [to] "+&r"(to), [row] "+&r"(row), [next] "+&r"(next)                     \
+                     : [turns] "r"(blocks / 2u), [down] "r"(0u - shift),                        \
+                       [up] "r"(65536u >> shift), [mask] "w"(vdupq_n_u16((uint16_t)mask))       \
+                     : "lr", "q0", "q1", "memory")
+
+VQ_INLINE void vq_align_halves(vq_word *to, const uint8_t *row, const uint8_t *next, uint32_t shift,
+                               uint32_t mask, uint32_t blocks)
+{
+    if (mask << shift > 65535u)
+        VQ_ALIGN_HALVES("vldrh.u16 q1, [%[next]], #16\n\tvmla.u16 q0, q1, %[up]\n\t");
+    else VQ_ALIGN_HALVES("");
 }
 
 #define VQ_CHANNELS(sum)                                                        \

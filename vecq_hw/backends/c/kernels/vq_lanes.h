@@ -47,7 +47,7 @@ VQ_INLINE vq_lanes vq_shift_and_clamp(vq_lanes v, int32_t shift, int32_t lo, int
     return (uint32_t)(level < lo ? lo : vq_min(level, hi));
 }
 
-/* (v * m + addend) >> 32, where m is under 2^30 in size. */
+/* (v * m + addend) >> 32, where m is under 2^31 - 2^16 in size. */
 VQ_INLINE vq_lanes vq_high_word(vq_lanes v, vq_lanes m, const int64_t *addend)
 {
 #if VQ_LONG_MULTIPLY

@@ -10,6 +10,8 @@
 
 #define VQ_BLOCK 16
 #define VQ_PACKS_PRODUCTS 0
+#define VQ_INPUT_BYTES 2
+#define VQ_HALF_BIAS 0x8000u
 #define VQ_AT_ONCE 16
 
 /* Clang would choose as many lanes as a vector has sums, and so miss the dot product. */
@@ -75,6 +77,27 @@ VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sum
     for (; next.n >= 2; next.n -= 2, sums += 2)
         vq_multiply_channels(&tile, &next, sums, pixels, 2, lanes == 1);
     if (next.n) vq_multiply_channels(&tile, &next, sums, pixels, 1, lanes == 1);
+}
+
+VQ_INLINE void vq_multiply_halves(const vq_tile *t, const vq_halves *h, vq_word *sums,
+                                  int32_t pixels)
+{
+    const ptrdiff_t count = t->count & -VQ_BLOCK;
+    for (int32_t tile = 0; tile < h->tiles; tile++) {
+        const vq_i16 *const x = (const vq_i16 *)t->inputs + 4 * tile * count;
+        for (int32_t c = 0; c < h->n; c++) {
+            const vq_i16 *const codes = (const vq_i16 *)h->codes + c * count;
+            uint32_t sum[4] = {0};
+            VQ_EIGHT_AT_ONCE
+            for (ptrdiff_t j = 0; j < count; j++) {
+                VQ_UNROLL
+                for (int32_t k = 0; k < pixels; k++)
+                    sum[k] += (uint32_t)((int32_t)codes[j] * x[k * count + j]);
+            }
+            VQ_UNROLL
+            for (int32_t k = 0; k < pixels; k++) sums[(4 * tile + k) * VQ_SUMS + c] += sum[k];
+        }
+    }
 }
 
 /* Sixteen channels at a time, in short loops over arrays of their own, and then four. */

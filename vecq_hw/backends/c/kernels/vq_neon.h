@@ -11,6 +11,8 @@
 #if VQ_KERNELS == VQ_NEON
 #include <arm_neon.h>
 
+#define VQ_HALF_BIAS 0u
+
 typedef uint32x4_t vq_lanes;
 typedef uint8x16_t vq_operand;
 typedef struct {
@@ -43,6 +45,12 @@ VQ_INLINE vq_unpacker vq_unpacker_for(uint32_t shift, uint32_t bits)
 VQ_INLINE vq_operand vq_codes_of(vq_lanes bytes, vq_unpacker u)
 {
     return vandq_u8(vshlq_u8((vq_operand)bytes, u.shift), u.mask);
+}
+
+VQ_INLINE void vq_split_halves(const vq_half *halves, vq_operand *to)
+{
+    const uint8x16x2_t bytes = vld2q_u8((const uint8_t *)halves);
+    to[0] = bytes.val[0], to[1] = bytes.val[1];
 }
 
 VQ_INLINE vq_lanes vq_add_up_bytes(vq_lanes sum, vq_lanes bytes)

@@ -9,6 +9,7 @@
 #include <emmintrin.h>
 
 #define VQ_SIDE_BY_SIDE 2
+#define VQ_HALF_BIAS 0x8000u
 
 typedef uint32_t vq_lanes __attribute__((vector_size(16)));
 typedef int32_t vq_signed_lanes __attribute__((vector_size(16)));
@@ -49,6 +50,14 @@ VQ_INLINE vq_operand vq_codes_of(vq_lanes bytes, vq_unpacker u)
 {
     const __m128i low = _mm_srl_epi16((__m128i)bytes, u.shift);
     return (vq_operand){low & u.mask, _mm_srli_epi16(low, 8) & u.mask};
+}
+
+VQ_INLINE void vq_split_halves(const vq_half *halves, vq_operand *to)
+{
+    const __m128i a = vq_load_vector(halves), b = vq_load_vector(halves + 8);
+    const __m128i even = _mm_set1_epi32(1);
+    to->even = _mm_packs_epi32(_mm_madd_epi16(a, even), _mm_madd_epi16(b, even));
+    to->odd = _mm_packs_epi32(_mm_srai_epi32(a, 16), _mm_srai_epi32(b, 16));
 }
 
 VQ_INLINE vq_lanes vq_add_up_bytes(vq_lanes sum, vq_lanes bytes)

@@ -17,6 +17,8 @@
 
 #define VQ_BLOCK 4
 #define VQ_PACKS_PRODUCTS (VQ_KERNELS != VQ_ARM_DSP)
+#define VQ_INPUT_BYTES (VQ_PACKS_PRODUCTS ? 4 : 2)
+#define VQ_HALF_BIAS (VQ_PACKS_PRODUCTS ? 0u : 0x8000u)
 #define VQ_EVEN_BYTES 0x00ff00ffu
 
 /* Compilers do not load four words with one instruction, so that is in assembly for Arm. */
@@ -49,7 +51,8 @@ VQ_INLINE uint32_t vq_multiply_add(uint32_t inputs, uint32_t codes, uint32_t sum
 #elif VQ_HAS_DSP
     return (uint32_t)__smlad((int32_t)inputs, (int32_t)codes, (int32_t)sum);
 #else
-    return sum + (inputs & 0xffffu) * (codes & 0xffffu) + (inputs >> 16) * (codes >> 16);
+    const int32_t low = (int16_t)codes, high = (int16_t)(codes >> 16);
+    return sum + (inputs & 0xffffu) * (uint32_t)low + (inputs >> 16) * (uint32_t)high;
 #endif
 }
 
@@ -172,6 +175,52 @@ VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sum
     }
 }
 
+/* Four 16-bit codes. SMLAD takes two at a time. */
+VQ_INLINE const vq_word *vq_step_halves(const vq_word *x, const vq_half *codes, uint32_t *sum,
+                                        int32_t pixels)
+{
+    VQ_UNROLL
+    for (int i = 0; i < 4; i += 4 / VQ_INPUT_BYTES) {
+        const uint32_t word = VQ_PACKS_PRODUCTS ? codes[i] : vq_load(codes + i);
+        x = vq_step_pixels(x, word, sum, pixels);
+    }
+    return x;
+}
+
+VQ_INLINE void vq_multiply_halves(const vq_tile *t, const vq_halves *h, vq_word *sums,
+                                  int32_t pixels)
+{
+    const uint32_t count = (uint32_t)t->count;
+    const vq_word *inputs = (const vq_word *)t->inputs;
+    for (int32_t tiles = pixels == 1 ? 1 : h->tiles; tiles; tiles--, sums += 4 * VQ_SUMS) {
+#if VQ_ASSEMBLY == 1
+        if (pixels == 4) { /* as if of 8 bits, so that each channel has a row of its own */
+            const uint8_t *const row = (const uint8_t *)h->codes;
+            vq_thumb1_run run = {inputs, row, 2u * count, 0, 0, 8, 2u * count, sums, sums + h->n};
+            VQ_RUN_IN_ASSEMBLY(&run, VQ_HALVES, "");
+            inputs += 4u * count;
+            continue;
+        }
+#endif
+        const vq_half *codes = h->codes;
+        for (vq_word *to = sums; to != sums + h->n; to++) {
+            const vq_half *const blocks_end = codes + (count & ~15u), *const end = codes + count;
+            const vq_word *x = inputs;
+            uint32_t sum[4];
+            VQ_UNROLL
+            for (int32_t k = 0; k < pixels; k++) sum[k] = to[k * VQ_SUMS];
+            for (; codes != blocks_end; codes += 16) {
+                VQ_UNROLL
+                for (int i = 0; i < 16; i += 4) x = vq_step_halves(x, codes + i, sum, pixels);
+            }
+            for (; codes != end; codes += 4) x = vq_step_halves(x, codes, sum, pixels);
+            VQ_UNROLL
+            for (int32_t k = 0; k < pixels; k++) to[k * VQ_SUMS] = sum[k];
+        }
+        if (tiles > 1) inputs += count * VQ_INPUT_BYTES;
+    }
+}
+
 #if VQ_ASSEMBLY == 2
 #define VQ_CHANNEL(sum, weight) \
     "ldrb %5, [%6, %7 + " #sum "]\n\tmla %" #sum ", %5, " weight ", %" #sum "\n\t"
@@ -221,11 +270,16 @@ VQ_INLINE uint32_t vq_spread(const vq_tile *t, int32_t pixel, const uint8_t *lin
             const uint32_t b = *(const vq_word *)(const void *)line;
             to[0] = b >> 24 | (b >> 8 & 0xff00u) | (b & 0xff00u) << 8 | b << 24;
             sum += b * 0x01010101u >> 24; /* four lanes take inputs of at most 4 bits */
-        } else {
+        } else if (VQ_PACKS_PRODUCTS) {
             VQ_UNROLL
             for (int32_t i = 0; i < 4; i++) sum += to[i * pixels] = line[i];
+        } else { /* in the order of halves */
+            const uint32_t first = line[0] | (uint32_t)line[1] << 16;
+            const uint32_t second = line[2] | (uint32_t)line[3] << 16;
+            to[0] = first, to[pixels] = second;
+            sum = vq_multiply_add(first + second, 0x00010001u, sum);
         }
-        to += 4 / lanes * pixels;
+        to += (lanes == 1 ? VQ_INPUT_BYTES : 4 / lanes) * pixels;
     } while ((line += 4) != end);
     return sum;
 }

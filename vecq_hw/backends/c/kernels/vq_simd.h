@@ -3,6 +3,7 @@
  * Before including this, each of them defines:
  *   vq_operand       16 inputs or codes as its multiply wants them, made by vq_operand_of(bytes)
  *   vq_unpacker      what vq_codes_of(bytes, unpacker) needs to take one channel's codes from bytes
+ *   vq_split_halves  makes one operand of 16 halves, or two: their low bytes and their high ones
  *   vq_dot16         adds 16 products to the lanes of a sum; vq_totals adds up the lanes of four
  *   vq_blocks_in_run how many times vq_dot16 may add to one sum
  *   VQ_SIDE_BY_SIDE  2 or 4: the channels whose sums at four pixels fit the registers
@@ -16,6 +17,7 @@
 
 #define VQ_BLOCK 16
 #define VQ_PACKS_PRODUCTS 0
+#define VQ_INPUT_BYTES ((int32_t)sizeof(vq_operand) / 16)
 #define VQ_LANES 4
 
 VQ_INLINE vq_lanes vq_splat(uint32_t value) { return (vq_lanes){value, value, value, value}; }
@@ -143,6 +145,36 @@ VQ_INLINE void vq_multiply(const vq_tile *t, const vq_codes *codes, vq_word *sum
         vq_multiply_channels(&tile, &next, sums, pixels, together, lanes == 1);
     for (; next.n > 0; next.n--, sums++)
         vq_multiply_channels(&tile, &next, sums, pixels, 1, lanes == 1);
+}
+
+/* Where operands are bytes, the high ones have sums of their own, which count 256 times. */
+VQ_INLINE void vq_multiply_halves(const vq_tile *t, const vq_halves *h, vq_word *sums,
+                                  int32_t pixels)
+{
+    const vq_index count = t->count;
+    for (int32_t c = 0; c < h->n; c++) {
+        const uint8_t *x = (const uint8_t *)t->inputs;
+        const vq_half *const codes = h->codes + c * count;
+        for (int32_t tile = 0; tile < h->tiles; tile++) {
+            vq_lanes low[4], high[4];
+            VQ_UNROLL
+            for (int32_t k = 0; k < pixels; k++) low[k] = high[k] = vq_splat(0);
+            vq_index at = 0;
+            do {
+                vq_operand w[2];
+                vq_split_halves(codes + at, w);
+                VQ_UNROLL
+                for (int32_t k = 0; k < pixels; k++, x += sizeof(vq_operand)) {
+                    const vq_operand inputs = vq_load_operand(x);
+                    low[k] = vq_dot16(low[k], inputs, w[0], 1);
+                    if (VQ_INPUT_BYTES == 1) high[k] = vq_dot16(high[k], inputs, w[1], 1);
+                }
+            } while ((at += 16) != count);
+            VQ_UNROLL
+            for (int32_t k = 0; k < pixels; k++) low[k] += high[k] << 8;
+            vq_add_totals(low, sums + 4 * tile * VQ_SUMS + c, pixels, 1, 1);
+        }
+    }
 }
 
 #define VQ_STEP_CHANNELS(weights, x, AT, sum)                             \

@@ -8,11 +8,14 @@
  *   VQ_PACKS_PRODUCTS  1 if vq_multiply depends on `lanes`
  *   vq_spread          lays one pixel's inputs out in a tile, and returns their sum
  *   vq_multiply        adds each channel's codes times each pixel's inputs to sums[pixel][channel]
+ *   vq_multiply_halves the same for 16-bit codes, and tiles of one lane that follow each other
+ *   VQ_INPUT_BYTES     what an input takes in such a tile
+ *   VQ_HALF_BIAS       0, or 32768 if vq_multiply_halves takes signed codes that are so much less
  *   vq_move            copies bytes, and flips the same bits in each
  *   VQ_STEP_CHANNELS   (weights, x, AT, sum) adds four lanes of weights times the bytes from x[AT]
  *                      on to the four `sum`, and steps past the weights; AT is a constant
- * It may also define its own vq_align_codes (vq_conv_tiled.h), vq_rescale_row (vq_stages.h), and
- * vq_unpack_run and vq_pack_run (vq_packed.h).
+ * It may also define its own vq_align_codes and vq_align_halves (vq_align.h), vq_rescale_row
+ * (vq_stages.h), and vq_unpack_run and vq_pack_run (vq_packed.h).
  */
 #ifndef VQ_TARGET_H
 #define VQ_TARGET_H
@@ -110,6 +113,13 @@ typedef struct {
     uint32_t shift, bits, row_bytes;
     int32_t n;
 } vq_codes;
+
+/* The 16-bit codes of `n` (1 or 2) channels, `count` of a tile after each other, and the number of
+ * tiles that they meet. The sums of each tile follow those of the one before. */
+typedef struct {
+    const vq_half *codes;
+    int32_t n, tiles;
+} vq_halves;
 
 /* What is the same for all pixels in a Rescale of 4 * `fours` channels. */
 typedef struct {

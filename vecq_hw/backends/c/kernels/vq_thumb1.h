@@ -32,6 +32,10 @@ typedef struct {
     "ldmia r1!, {r5}; lsrs r5, r7; lsrs r4, r5, #8; ands r5, r6;" VQ_FOUR_PRODUCTS("r5") \
     "ands r4, r6;" VQ_FOUR_PRODUCTS("r4")
 
+/* Four 16-bit codes. */
+#define VQ_HALF(i) "ldrh r4, [r1, #2 * " #i "];" VQ_FOUR_PRODUCTS("r4")
+#define VQ_HALVES VQ_HALF(0) VQ_HALF(1) VQ_HALF(2) VQ_HALF(3) "adds r1, #8;"
+
 #define VQ_ADD_SUM(sum, down) \
     "mov r3, " sum ";" down "ldr r4, [r0]; adds r4, r3; str r4, [r0]; adds r0, r5;"
 
