@@ -5,8 +5,10 @@
 
 PURELIB = -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
-.PHONY: test-peers
-test-peers: .venv-finn/ready .venv-hls4ml/ready
+.PHONY: test-peers peer-environments
+peer-environments: .venv-finn/ready .venv-hls4ml/ready
+
+test-peers: peer-environments
 	.venv/bin/python -m pytest tests/peers/test_peers.py -rP
 
 .venv-finn/ready .venv-hls4ml/ready: .venv-%/ready: requirements/%.txt $(SETUP)
