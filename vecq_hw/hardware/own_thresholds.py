@@ -30,8 +30,7 @@ def with_own_thresholds(graph: ir.Graph, most_bits: int) -> ir.Graph:
 
 def _line(op: ir.Op) -> ir.Piecewise | None:
     if isinstance(op, ir.Rescale):
-        columns = op.multiplier[:, None], op.addend[:, None]
-        return ir.Piecewise.of_lines(*columns, op.shift, op.lo, op.hi)
+        return op.as_piecewise()
     return op if isinstance(op, ir.Piecewise) and not (op.starts.size or op.tie.any()) else None
 
 

@@ -138,8 +138,7 @@ class Plan:
                 f"The weights do not fit the {part.board}: they take {self.weight_bits:,} bits, "
                 f"and its block RAM holds {held:,}. Use fewer bits per weight, "
                 "a smaller network or a larger part."
-                + " With load_weights they can also lie in its UltraRAM."
-                * bool(part.urams)
+                + (" With load_weights they can also lie in its UltraRAM." if part.urams else "")
             )
         for key in short:
             most, layer = max((getattr(its, key), s.label) for s, its in self._used.items())

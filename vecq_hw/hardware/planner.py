@@ -125,12 +125,12 @@ def _for_rate(graph: ir.Graph, fps: float, clock: float, goal: Goal) -> Plan:
         plan, goal = fitting.cheapest(graph, budget, clock, goal)
     except TooSlowError as error:
         reachable = math.floor(clock * 1e8 / fold_near(graph, error.cycles, goal)[1]) / 100
+        in_verilog = _verilog_reaches(graph, budget, goal)
         raise VecQError(
             f"{fps:,.12g} frames per second at {clock:g} MHz leave {budget:,} cycles per frame, "
             f"but layer {error.label!r} takes {error.cycles:,} at its widest folding. Ask for at "
             f"most {reachable:.12g} frames per second, raise the clock or shrink that layer."
-            + " A plan for the target verilog reaches it."
-            * _verilog_reaches(graph, budget, goal)
+            + (" A plan for the target verilog reaches it." if in_verilog else "")
         ) from None
     busy = replace(plan, foldings=_busy(graph, plan.foldings, goal))
     before, after = (goal.cost(wiring.wire(graph, p.foldings).walk()) for p in (plan, busy))

@@ -68,10 +68,13 @@ class Rescale(Op):
         ends += self.addend.astype(object)
         return ends.min(), ends.max()
 
+    def as_piecewise(self) -> Piecewise:
+        columns = self.multiplier[:, None], self.addend[:, None]
+        return Piecewise.of_lines(*columns, self.shift, self.lo, self.hi)
+
     def as_threshold(self, x: Tensor) -> Threshold:
         """The same function of `x` as `hi - lo` thresholds per channel."""
-        columns = self.multiplier[:, None], self.addend[:, None]
-        return Piecewise.of_lines(*columns, self.shift, self.lo, self.hi).as_threshold(x)
+        return self.as_piecewise().as_threshold(x)
 
     def infer(self, *inputs: Tensor) -> Result:
         (x,) = inputs

@@ -76,6 +76,11 @@ class Expr:
             if isinstance(value, Expr):
                 yield from value.parts()
 
+    def first_line(self) -> Affine | None:
+        """The first gain and offset that act on the integer itself."""
+        lines = (p for p in self.parts() if isinstance(p, Affine) and type(p.inner) is Expr)
+        return next(lines, None)
+
     def take(self, channels: Array) -> Expr:
         return self._rebuilt(lambda e: e.take(channels), lambda constant: constant[channels])
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from vecq_hw import ir
 from vecq_hw.compiler.algebra import exact
-from vecq_hw.compiler.algebra.expr import Affine, Expr
+from vecq_hw.compiler.algebra.expr import Expr
 from vecq_hw.compiler.algebra.staircase import Staircase, as_threshold
 from vecq_hw.ir import Array
 from vecq_hw.ir.types import LIMIT
@@ -28,8 +28,7 @@ def find(
     expr: Expr, steps: ir.Threshold | Staircase, x: ir.Tensor
 ) -> tuple[Line, ir.Threshold | Staircase] | None:
     """A line for each row of `steps`, and a staircase of one row, that together equal them."""
-    inner = (part for part in expr.parts() if isinstance(part, Affine) and type(part.inner) is Expr)
-    if (first := next(inner, None)) is None or len(first.gain) < 2:
+    if (first := expr.first_line()) is None or len(first.gain) < 2:
         return None
     own = _as_staircase(steps, x) if isinstance(steps, ir.Threshold) else steps
     runs = _Runs(own, x)

@@ -87,7 +87,8 @@ def _corners(
 
 def _on_one_curve(cx: Context, x: Activation) -> Activation:
     """If the channels differ only in a gain and an offset ahead of the function, apply those."""
-    first = next(p for p in x.expr.parts() if isinstance(p, Affine) and type(p.inner) is Expr)
+    first = x.expr.first_line()
+    assert first is not None
     if len(channel_classes(x.expr)[0]) == 1 or not first.gain.all() or x.tensor.bits > 28:
         return x
     reach = replace(x, expr=first).bounds.magnitude.max()

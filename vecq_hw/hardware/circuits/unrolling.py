@@ -72,9 +72,7 @@ def circuit_of(nodes: tuple[ir.Node, ...], lanes: int, taps_inner: bool) -> Netl
 
 
 def _as_line(op: ir.Rescale | ir.Piecewise) -> ir.Piecewise:
-    if isinstance(op, ir.Piecewise):
-        return op
-    return ir.Piecewise.of_lines(op.multiplier[:, None], op.addend[:, None], op.shift, op.lo, op.hi)
+    return op if isinstance(op, ir.Piecewise) else op.as_piecewise()
 
 
 def _start(codes: list[_Code], x: ir.Tensor) -> tuple[Arithmetic, list[Summand]]:
